@@ -1,0 +1,57 @@
+"""Estimate the state of a linear system and the unknown inputs that drive it.
+
+    x[k+1] = A x[k] + B u[k] + G d[k] + w[k]     w ~ (0, Q)
+    y[k]   = C x[k] + D u[k] + H d[k] + v[k]     v ~ (0, R)
+
+The names listed here are the public interface; every other module is internal. They load on first
+use, so that the command line's help does not wait for JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxuise import examples as examples
+    from jaxuise.errors import DataError as DataError
+    from jaxuise.errors import EstimationWarning as EstimationWarning
+    from jaxuise.errors import JaxuiseError as JaxuiseError
+    from jaxuise.errors import ModelError as ModelError
+    from jaxuise.model.priors import Matern as Matern
+    from jaxuise.model.priors import RandomWalk as RandomWalk
+    from jaxuise.model.priors import White as White
+    from jaxuise.model.system import System as System
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "DataError": "errors",
+    "EstimationWarning": "errors",
+    "JaxuiseError": "errors",
+    "Matern": "model.priors",
+    "ModelError": "errors",
+    "RandomWalk": "model.priors",
+    "System": "model.system",
+    "White": "model.priors",
+}
+_MODULES = {"examples": "examples"}
+
+__all__ = sorted([*_HOMES, *_MODULES])  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def _load(name: str) -> Any:
+    if name in _MODULES:
+        value = importlib.import_module(f"jaxuise.{_MODULES[name]}")
+    elif name in _HOMES:
+        value = getattr(importlib.import_module(f"jaxuise.{_HOMES[name]}"), name)
+    else:
+        raise AttributeError(f"module 'jaxuise' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+if not TYPE_CHECKING:  # hidden from type checkers, which would otherwise accept any name
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Pure array functions. Nothing here knows of names, files or error messages."""

@@ -1,0 +1,1 @@
+"""The public estimators: check the arguments, call the core, return an `Estimate`."""

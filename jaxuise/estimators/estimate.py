@@ -1,0 +1,168 @@
+"""What an estimator returns."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxuise.errors import DataError
+from jaxuise.model.validation import is_traced
+
+
+class Status(enum.IntEnum):
+    """Why an estimate is not to be trusted. Where several apply, the largest is reported."""
+
+    OK = 0
+    DIVERGING = 1
+    BAD_DATA = 2
+    RANK_CONDITION = 3
+    WRONG_RANK_H = 4
+    BAD_P0 = 5
+    BAD_Q = 6
+    BAD_R = 7
+    NOT_FINITE = 8
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The estimate is sound.",
+    Status.DIVERGING: (
+        "The estimator is diverging: its errors grow without bound. See analyze(system); add a "
+        "sensor, or give the inputs a prior."
+    ),
+    Status.BAD_DATA: (
+        "y, u or x0 holds a value that is not finite. If NaN in y marks missing data, pass "
+        "missing=True under jit, vmap and grad."
+    ),
+    Status.RANK_CONDITION: (
+        "The rank condition on C2 G2 fails: an input is not determined within one step. See "
+        "analyze(system); use smooth, add a sensor, or give the input a prior."
+    ),
+    Status.WRONG_RANK_H: "H does not have the rank given as rank_H. Correct one of the two.",
+    Status.BAD_P0: "P0 is not a covariance. Make it symmetric and positive semidefinite.",
+    Status.BAD_Q: "Q is not a covariance. Make it symmetric and positive semidefinite.",
+    Status.BAD_R: "R is singular or not a covariance. Make it symmetric and positive definite.",
+    Status.NOT_FINITE: "A matrix of the system, a prior or P0 holds a value that is not finite.",
+}
+
+
+class Labels:
+    """The index of a DataFrame, carried beside the arrays without being traced or compared."""
+
+    def __init__(self, index: Any = None) -> None:
+        self.index = index
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and other.index is self.index
+
+    def __hash__(self) -> int:
+        return id(self.index)
+
+
+class Estimate(eqx.Module):
+    """States and unknown inputs with their uncertainty. Row k belongs to time k.
+
+    An entry that the record cannot determine is NaN, with an infinite standard deviation.
+    Standard deviations and covariances have batch axes only if the runs have different gaps.
+
+    Attributes:
+        x_cov, d_cov: Error covariances, with `full_cov=True`, and otherwise None.
+        innovation: The part of each y[k] that no unknown input can move, scaled so that under the
+            model its entries are independent with unit variance. NaN where a step has fewer.
+        log_likelihood: The log-density of the innovations, for each run.
+        status: One `Status` code for the whole call.
+    """
+
+    x: Float[Array, "*batch T n"]
+    x_std: Float[Array, "*#batch T n"]
+    d: Float[Array, "*batch T p"]
+    d_std: Float[Array, "*#batch T p"]
+    x_cov: Float[Array, "*#batch T n n"] | None
+    d_cov: Float[Array, "*#batch T p p"] | None
+    innovation: Float[Array, "*batch T innovations"]
+    log_likelihood: Float[Array, "*batch"]
+    status: Int[Array, ""]
+    dt: float | Float[Array, "*T"] | None
+    states: tuple[str, ...] = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True, default_factory=Labels)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.OK`."""
+        return self.status == Status.OK.value
+
+    @property
+    def message(self) -> str:
+        """The status in words, with the remedy."""
+        return Status(int(np.max(np.asarray(self.status)))).message
+
+    def to_pandas(self) -> Any:
+        """One run as a DataFrame: each state and input, followed by its `_std` column.
+
+        The index is that of the DataFrame that was estimated, or else time, or else the step.
+        """
+        import pandas as pd
+
+        if self.x.ndim != 2:
+            raise DataError(
+                f"This estimate is a batch of shape {self.x.shape[:-2]}, and a DataFrame holds one "
+                "run. Estimate the run that you want on its own."
+            )
+        values = np.concatenate([self.x, self.d], axis=1)
+        deviations = np.concatenate([self.x_std, self.d_std], axis=1)
+        return pd.DataFrame(
+            np.stack([values, deviations], axis=-1).reshape(len(values), -1),
+            index=self._index(),
+            columns=[name + end for name in self.states + self.inputs for end in ("", "_std")],
+        )
+
+    def _index(self) -> Any:
+        import pandas as pd
+
+        steps = self.x.shape[-2]
+        if self._labels.index is not None:
+            return self._labels.index
+        if self.dt is None:
+            return pd.RangeIndex(steps, name="step")
+        dt = np.asarray(self.dt, np.float64)
+        time = np.concatenate([[0], np.cumsum(dt[:-1])]) if dt.ndim else dt * np.arange(steps)
+        return pd.Index(time, name="time")
+
+    def _noisy_inputs(self) -> tuple[str, ...]:
+        """The inputs whose estimate's mean square is mostly its own error variance."""
+        d = np.asarray(self.d, np.float64)
+        variance = np.broadcast_to(np.asarray(self.d_std, np.float64) ** 2, d.shape)
+        known = np.isfinite(d) & np.isfinite(variance)
+        axes = tuple(range(d.ndim - 1))
+        noisy = variance.sum(axes, where=known) > 0.5 * (d**2).sum(axes, where=known)
+        return tuple(name for name, flag in zip(self.inputs, noisy, strict=True) if flag)
+
+    @property
+    def advice(self) -> str | None:
+        """A remark if an estimated input is mostly noise, and otherwise None."""
+        noisy = self._noisy_inputs()
+        if not noisy:
+            return None
+        return (
+            f"The estimate of {', '.join(noisy)} is mostly noise. If the input varies slowly, give "
+            "it a prior such as RandomWalk and use smooth."
+        )
+
+    def __repr__(self) -> str:
+        leaves = (self.x, self.d, self.d_std, self.status)
+        if not all(hasattr(leaf, "shape") for leaf in leaves) or self.x.ndim < 2:
+            return "Estimate(...)"
+        head = f"Estimate(x: {self.x.shape}, d: {self.d.shape}"
+        if is_traced(leaves) or not hasattr(self.status, "__array__"):
+            return head + ")"
+        if np.any(np.asarray(self.status)):
+            return f"{head}, not ok)\n{self.message}"
+        advice = self.advice
+        return f"{head}, ok)" + (f"\n{advice}" if advice else "")

@@ -1,0 +1,1 @@
+"""The description of a system, and what follows from it without a record."""

@@ -1,0 +1,128 @@
+"""A system on the host, in units of its own, so that no finding depends on the user's units."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxuise.core.precision import cancelled_below, epsilon, working_dtype
+from jaxuise.model.augment import augment
+from jaxuise.model.system import System
+
+_STEEPEST = 4.0  # the logarithm of the entry beyond which its cost grows only quadratically
+
+
+class Scaled(NamedTuple):
+    """A system in float64 with rescaled signals. Priors have become states."""
+
+    A: Float[np.ndarray, "*steps n n"]
+    G: Float[np.ndarray, "*steps n p"]
+    C: Float[np.ndarray, "*steps l n"]
+    H: Float[np.ndarray, "*steps l p"]
+    Q: Float[np.ndarray, "*steps n n"]
+    R: Float[np.ndarray, "*steps l l"]
+    inputs: tuple[str, ...]  # those without a prior
+    states: tuple[str, ...]  # the user's, which come first
+    dtype: np.dtype  # the precision to which the matrices are known
+
+    @property
+    def steps(self) -> int | None:
+        """The length of the time axis of these six matrices, if any has one."""
+        return next((len(M) for M in self[:6] if np.ndim(M) == 3), None)  # pyright: ignore
+
+    def with_mean_noise(self) -> "Scaled":
+        """Constant Q and R that reach every direction which the varying ones ever do."""
+        Q, R = (M.mean(axis=0) if M.ndim == 3 else M for M in (self.Q, self.R))
+        return self._replace(Q=Q, R=R)
+
+    @property
+    def cancelled(self) -> float:
+        """A sum this small beside its terms is zero, as it is for the estimators."""
+        return cancelled_below(self.dtype)
+
+    @property
+    def rounding(self) -> float:
+        """The error, relative to their norm, that storing and computing the matrices may leave."""
+        return max(8 * epsilon(self.dtype), 1e-12)
+
+
+@jax.jit
+def _augmented(system: System) -> tuple[jax.Array, ...]:
+    matrices = augment(system).matrices
+    return tuple(getattr(matrices, name) for name in "AGCHQR")
+
+
+def scaled(system: System) -> Scaled:
+    """The concrete `system`, with the entries of A, G, C and H as near to 1 as units can bring."""
+    if any(prior is not None for prior in system.priors):
+        with jax.ensure_compile_time_eval():
+            matrices = _augmented(system)
+    else:
+        matrices = [getattr(system, name) for name in "AGCHQR"]
+    A, G, C, H, Q, R = (np.asarray(M, np.float64) for M in matrices)
+    n, p, l = A.shape[-1], G.shape[-1], C.shape[-2]
+
+    def peak(M: np.ndarray) -> np.ndarray:
+        return np.abs(M).max(axis=0) if M.ndim == 3 else np.abs(M)
+
+    links = np.zeros((n + p + l, n + p + l))  # from the column's signal to the row's
+    links[:n, : n + p] = np.hstack([peak(A), peak(G)])
+    links[n + p :, : n + p] = np.hstack([peak(C), peak(H)])
+    np.fill_diagonal(links, 0)
+    x, d, y = np.split(_units(links), [n, n + p])
+    # The links leave one common factor free. The sensors' noise fixes it.
+    common = np.exp(np.mean(np.log(np.sqrt(np.diagonal(peak(R))) / y)))
+    x, d, y = x * common, d * common, y * common
+    return Scaled(
+        A=A * x / x[:, None],
+        G=G * d / x[:, None],
+        C=C * x / y[:, None],
+        H=H * d / y[:, None],
+        Q=Q / x / x[:, None],
+        R=R / y / y[:, None],
+        inputs=tuple(
+            name for name, prior in zip(system.inputs, system.priors, strict=True) if prior is None
+        ),
+        states=system.states,
+        dtype=max(np.dtype(system.A.dtype), working_dtype(), key=epsilon),
+    )
+
+
+def _units(links: Float[np.ndarray, "signals signals"]) -> Float[np.ndarray, " signals"]:
+    """The unit of each signal that minimises the sum of e² - log e² over the nonzero links e.
+
+    The cost is convex in the logarithms and sees only the rescaled links, so every choice of the
+    user's units leads to the same system. Unlike a norm it has a minimum for triangular matrices,
+    and unlike least squares on the logarithms it is not led astray by entries of rounding size.
+    """
+    size = len(links)
+    rows, columns = np.nonzero(links)
+    logs = np.log(links[rows, columns])
+
+    def change(force: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        springs = np.zeros((size, size))
+        springs[rows, columns] = stiffness
+        springs += springs.T
+        laplacian = np.diag(springs.sum(axis=1) + 1e-9) - springs
+        net = np.bincount(rows, force, size) - np.bincount(columns, force, size)
+        return np.linalg.solve(laplacian, net)
+
+    def cost(units: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The cost, and each link's slope and curvature."""
+        t = logs + units[columns] - units[rows]
+        excess = np.maximum(t - _STEEPEST, 0)
+        square = np.exp(2 * (t - excess))
+        total = np.sum(square * (0.5 + excess + excess**2) - t)
+        return total, square * (1 + 2 * excess) - 1, np.maximum(2 * square, 1 / (1 + np.abs(t)))
+
+    units = change(logs, np.ones_like(logs))
+    for _ in range(100):
+        before, force, stiffness = cost(units)
+        step = change(force, stiffness)
+        while np.abs(step).max() > 0.01 and cost(units + step)[0] > before:
+            step /= 2
+        units = units + step
+        if np.abs(step).max() <= 0.01:
+            break
+    return np.exp(units)

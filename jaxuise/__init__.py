@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxuise.errors import EstimationWarning as EstimationWarning
     from jaxuise.errors import JaxuiseError as JaxuiseError
     from jaxuise.errors import ModelError as ModelError
+    from jaxuise.model.discretize import discretize as discretize
     from jaxuise.model.priors import Matern as Matern
     from jaxuise.model.priors import RandomWalk as RandomWalk
     from jaxuise.model.priors import White as White
@@ -32,6 +33,7 @@ _HOMES = {
     "RandomWalk": "model.priors",
     "System": "model.system",
     "White": "model.priors",
+    "discretize": "model.discretize",
 }
 _MODULES = {"examples": "examples"}
 

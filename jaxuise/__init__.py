@@ -12,10 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jaxuise import examples as examples
+    from jaxuise.analysis.conditions import analyze as analyze
     from jaxuise.errors import DataError as DataError
     from jaxuise.errors import EstimationWarning as EstimationWarning
     from jaxuise.errors import JaxuiseError as JaxuiseError
     from jaxuise.errors import ModelError as ModelError
+    from jaxuise.io.model import load_model as load_model
+    from jaxuise.io.model import save_model as save_model
+    from jaxuise.io.record import read_record as read_record
     from jaxuise.model.discretize import discretize as discretize
     from jaxuise.model.priors import Matern as Matern
     from jaxuise.model.priors import RandomWalk as RandomWalk
@@ -33,7 +37,11 @@ _HOMES = {
     "RandomWalk": "model.priors",
     "System": "model.system",
     "White": "model.priors",
+    "analyze": "analysis.conditions",
     "discretize": "model.discretize",
+    "load_model": "io.model",
+    "read_record": "io.record",
+    "save_model": "io.model",
 }
 _MODULES = {"examples": "examples"}
 

@@ -1,0 +1,1 @@
+"""Model files and records: reading what people save, and writing without loss."""

@@ -1,0 +1,45 @@
+"""A table of results as CSV text."""
+
+import codecs
+from collections.abc import Callable
+from typing import Any, BinaryIO
+
+_ROWS = 20_000  # at a time
+
+
+def write_csv(file: BinaryIO, frame: Any, separator: str, progress: Callable[[int], Any]) -> None:
+    """Write a DataFrame with its index, with every digit, telling `progress` of each piece."""
+    names = [_as_text(str(name)) for name in (frame.index.name, *frame.columns)]
+    header = separator.join(_quoted(name) for name in names) + "\n"
+    if not header.isascii():  # without the mark, Excel takes the file for a Windows code page
+        file.write(codecs.BOM_UTF8)
+    file.write(header.encode())
+    frame = frame.set_axis(_written(frame.index))
+    for start in range(0, len(frame), _ROWS):
+        piece = frame.iloc[start : start + _ROWS]
+        text = piece.to_csv(sep=separator, header=False, na_rep="NaN", lineterminator="\n")
+        file.write(text.encode())
+        progress(len(piece))
+
+
+def _as_text(name: str) -> str:
+    """A name that a spreadsheet will not run as a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"' if set(name) & set(',;"\t\r\n') else name
+
+
+def _written(index: Any) -> Any:
+    """Dates and times of day as text, with the same digits in every row."""
+    if index.dtype.kind not in "mM":
+        return index
+    import pandas as pd
+
+    dates = index if index.dtype.kind == "M" else pd.Timestamp(0) + index
+    fraction = ".%f" if dates.microsecond.any() else ""
+    if index.dtype.kind == "M":
+        return dates.strftime(f"%Y-%m-%d %H:%M:%S{fraction}%z")
+    hours = (index // pd.Timedelta(hours=1)).astype(str).str.zfill(2)
+    return hours + dates.strftime(f":%M:%S{fraction}")

@@ -47,6 +47,19 @@ def test_the_six_cases_match_slicot(case):
     assert_same(zeros(*matrices).values, control.ss(*matrices, 1).zeros(), 1e-9)
 
 
+@pytest.mark.parametrize("case", range(1, 7))
+def test_rounding_in_place_of_the_zero_entries_of_A_loses_no_zero(case):
+    system = ju.examples.fault(case).system
+    A, *others = (np.asarray(M) for M in (system.A, system.G, system.C, system.H))
+    blurred = A + 1e-17 * np.random.default_rng(case).normal(size=A.shape)
+    assert_same(zeros(blurred, *others).values, zeros(A, *others).values, 1e-9)
+
+
+def test_a_zero_among_repeated_poles_is_found():
+    found = zeros(np.eye(2), [[0], [1]], [[0, 0], [2, 2]], [[1], [0]])
+    assert_same(found.values, np.ones(1), 1e-12)
+
+
 @pytest.mark.parametrize("tall", [False, True])
 @pytest.mark.parametrize(
     ("planted", "tolerance"),

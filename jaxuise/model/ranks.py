@@ -122,7 +122,8 @@ def lags(system: Scaled, longest: int | None = None) -> Lags:
     """Look one step further ahead at a time, until every input shows or nothing new does."""
     G, H, steps = system.G, system.H, system.steps
     n, p = G.shape[-2:]
-    longest = n + _LONGEST_WAIT if longest is None else longest
+    if longest is None:
+        longest = int(n) + _LONGEST_WAIT
     future = np.array([longest]) if steps is None else np.arange(steps)[::-1]
     lag = np.full(len(future), NEVER)
     ahead, effect = Rows.given(np.zeros((0, n))), Rows.given(H)

@@ -57,6 +57,11 @@ def root(covariance: Float[np.ndarray, "n n"], rounding: float) -> Float[np.ndar
     return factor
 
 
+def triangle(rows: Float[np.ndarray, "*steps rows n"]) -> Float[np.ndarray, "*steps n n"]:
+    """The triangular matrix with the same Gram matrix as `rows`."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def unreached_modes(
     A: Float[np.ndarray, "n n"], reach: Float[np.ndarray, "n ways"], rounding: float
 ) -> Zeros:
@@ -92,7 +97,10 @@ def drift(system: Scaled, zeros: Zeros) -> Drift | None:
             if not null_space(quiet.conj().T @ motions[:n], 10 * tolerance**0.5).size:
                 continue
         values.append(z)
-        moved |= np.linalg.norm(motions, axis=1) > tolerance**0.5
+        sizes = np.linalg.norm(motions, axis=1)
+        moved[:n] |= sizes[:n] > tolerance**0.5 * sizes[:n].max()
+        if np.linalg.norm(shifted[:, n:] @ motions[n:]) > tolerance:
+            moved[n:] |= sizes[n:] > tolerance**0.5 * sizes[n:].max()
     if not values:
         return None
     states = tuple(name for name, flag in zip(system.states, moved, strict=False) if flag)
@@ -111,8 +119,8 @@ def plise_growth(system: Scaled) -> float | None:
     (clean, n), hidden = C2.shape, G2.shape[1]
     if clean == hidden or not direct.any():
         return None  # the update changes nothing that d1 passes on, so the states are ULISE's
-    basis, triangle = np.linalg.qr(C2 @ G2, mode="complete")
-    spent = G2 @ np.linalg.solve(triangle[:hidden], basis[:, :hidden].T)  # G2 (C2 G2)⁺
+    basis, upper = np.linalg.qr(C2 @ G2, mode="complete")
+    spent = G2 @ np.linalg.solve(upper[:hidden], basis[:, :hidden].T)  # G2 (C2 G2)⁺
     contrasts = basis[:, hidden:].T
     sensor = root(R2, 0)
     # Each error is a map of the predicted state's error and the noise of z2.
@@ -131,7 +139,7 @@ def plise_growth(system: Scaled) -> float | None:
         directions, sizes = np.linalg.qr((innovation @ factor).T)
         gain = corrected @ factor @ directions
         loop = passed - np.linalg.solve(sizes, gain.T).T @ innovation
-        S = np.linalg.qr(np.hstack([loop @ factor, noise]).T, mode="r").T
+        S = triangle(np.hstack([loop @ factor, noise]).T).T
         factor[:n, :n], before, variances = S, variances, np.sum(S**2, axis=1)
         if np.all(np.abs(variances - before) <= 1e-9 * variances) or variances.max() < 1e-200:
             return None

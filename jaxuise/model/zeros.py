@@ -45,7 +45,7 @@ def pencil_zeros(matrices: _Four, rank_H: int, rounding: float) -> Zeros:
     free = np.linalg.qr(np.vstack([G, H]), mode="complete")[0][:, normal_rank:].T
     M, E = free @ np.vstack([A, C]), free[:, :n]
     values = _eigenvalues(M, E)[0] if len(M) == n else _split_off(M, E, tolerance)
-    values = values[np.lexsort((values.imag, np.round(np.abs(values), 9)))]
+    values = values[np.lexsort((np.imag(values), np.round(np.abs(values), 9)))]
 
     def reaches_circle(z: complex) -> bool:
         # A repeated zero moves by a root of the rounding, so the pencil decides, not the distance.
@@ -95,10 +95,12 @@ def _split_off(M: _Pencil, E: _Pencil, tolerance: float) -> Complex[np.ndarray, 
     while n := M.shape[1]:
         rotation = np.linalg.qr(E, mode="complete")[0].conj().T
         M, E = rotation @ M, rotation @ E
-        candidates, vectors = _eigenvalues(M[:n], E[:n])
+        # Mixing in the other rows moves every eigenvalue but the zeros, and so separates repeats.
+        mixing = np.random.default_rng(0).normal(size=(n, len(M) - n)) / np.sqrt(len(M))
+        candidates, vectors = _eigenvalues(M[:n] + mixing @ M[n:], E[:n])
         misfit = np.linalg.norm(M[n:] @ vectors, axis=0)
         likely = [i for i in np.argsort(misfit) if misfit[i] <= tolerance**0.25]
-        refined = (_refined(M, E, candidates[i]) for i in likely)
+        refined = (_refined(M, E, complex(candidates[i])) for i in likely)
         zero = next((zero for zero in refined if zero.misfit <= tolerance), None)
         if zero is None:
             break
@@ -128,7 +130,7 @@ def _refined(M: _Pencil, E: _Pencil, z: complex) -> _Zero:
         slope = left[:, -1].conj() @ E @ best.vector
         if best.misfit < np.finfo(float).eps or abs(slope) * (1 + abs(z)) <= best.misfit:
             break
-        z = z + best.misfit / slope
+        z = complex(z + best.misfit / slope)
     return best
 
 

@@ -1,0 +1,1 @@
+"""What can be known of a system before there is a record."""

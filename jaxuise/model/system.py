@@ -99,6 +99,34 @@ class System(eqx.Module):
                 "Give each of them one entry for every row of the record."
             )
 
+    @classmethod
+    def from_control(
+        cls, model: Any, *, unknown: Any, Q: Any, R: Any, dt: Any = None, **names: Sequence[str]
+    ) -> "System":
+        """A python-control system, with its signal names and its sample time.
+
+        Args:
+            unknown: The model's inputs that are d, by name or index. The others are u.
+            Q, R: As for `System` if the model is discrete, and for `discretize` if it is not.
+            dt: The sample time, which a continuous model needs.
+            names: `states`, `inputs`, `controls` or `outputs`, in place of the model's own.
+        """
+        from jaxuise.model import convert
+
+        return convert.to_system(convert.read_control(model), unknown, Q, R, dt, names)
+
+    @classmethod
+    def from_scipy(
+        cls, model: Any, *, unknown: Any, Q: Any, R: Any, dt: Any = None, **names: Sequence[str]
+    ) -> "System":
+        """A `scipy.signal` lti or dlti system, or the tuple (A, B, C, D, dt) of `cont2discrete`.
+
+        The arguments are those of `from_control`, with `unknown` given by index.
+        """
+        from jaxuise.model import convert
+
+        return convert.to_system(convert.read_scipy(model), unknown, Q, R, dt, names)
+
     @property
     def n(self) -> int:
         """The number of states."""

@@ -13,10 +13,17 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxuise import examples as examples
     from jaxuise.analysis.conditions import analyze as analyze
+    from jaxuise.core.status import Status as Status
     from jaxuise.errors import DataError as DataError
     from jaxuise.errors import EstimationWarning as EstimationWarning
     from jaxuise.errors import JaxuiseError as JaxuiseError
     from jaxuise.errors import ModelError as ModelError
+    from jaxuise.estimators.estimate import Estimate as Estimate
+    from jaxuise.estimators.offline import log_likelihood as log_likelihood
+    from jaxuise.estimators.offline import plise as plise
+    from jaxuise.estimators.offline import smooth as smooth
+    from jaxuise.estimators.offline import ulise as ulise
+    from jaxuise.estimators.simulation import simulate as simulate
     from jaxuise.io.model import load_model as load_model
     from jaxuise.io.model import save_model as save_model
     from jaxuise.io.record import read_record as read_record
@@ -42,6 +49,13 @@ _HOMES = {
     "load_model": "io.model",
     "read_record": "io.record",
     "save_model": "io.model",
+    "Status": "core.status",
+    "Estimate": "estimators.estimate",
+    "ulise": "estimators.offline",
+    "plise": "estimators.offline",
+    "smooth": "estimators.offline",
+    "log_likelihood": "estimators.offline",
+    "simulate": "estimators.simulation",
 }
 _MODULES = {"examples": "examples"}
 

@@ -1,55 +1,14 @@
 """What an estimator returns."""
 
-import enum
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxuise.core.status import Status
 from jaxuise.errors import DataError
 from jaxuise.model.validation import is_traced
-
-
-class Status(enum.IntEnum):
-    """Why an estimate is not to be trusted. Where several apply, the largest is reported."""
-
-    OK = 0
-    DIVERGING = 1
-    BAD_DATA = 2
-    RANK_CONDITION = 3
-    WRONG_RANK_H = 4
-    BAD_P0 = 5
-    BAD_Q = 6
-    BAD_R = 7
-    NOT_FINITE = 8
-
-    @property
-    def message(self) -> str:
-        """The cause and the remedy."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.OK: "The estimate is sound.",
-    Status.DIVERGING: (
-        "The estimator is diverging: its errors grow without bound. See analyze(system); add a "
-        "sensor, or give the inputs a prior."
-    ),
-    Status.BAD_DATA: (
-        "y, u or x0 holds a value that is not finite. If NaN in y marks missing data, pass "
-        "missing=True under jit, vmap and grad."
-    ),
-    Status.RANK_CONDITION: (
-        "The rank condition on C2 G2 fails: an input is not determined within one step. See "
-        "analyze(system); use smooth, add a sensor, or give the input a prior."
-    ),
-    Status.WRONG_RANK_H: "H does not have the rank given as rank_H. Correct one of the two.",
-    Status.BAD_P0: "P0 is not a covariance. Make it symmetric and positive semidefinite.",
-    Status.BAD_Q: "Q is not a covariance. Make it symmetric and positive semidefinite.",
-    Status.BAD_R: "R is singular or not a covariance. Make it symmetric and positive definite.",
-    Status.NOT_FINITE: "A matrix of the system, a prior or P0 holds a value that is not finite.",
-}
 
 
 class Labels:
@@ -122,6 +81,15 @@ class Estimate(eqx.Module):
             index=self._index(),
             columns=[name + end for name in self.states + self.inputs for end in ("", "_std")],
         )
+
+    def plot(self, *, x: Any = None, d: Any = None, axes: Any = None) -> Any:
+        """Draw each state and input with its band, and the true `x` and `d` if they are given.
+
+        Returns the matplotlib axes.
+        """
+        from jaxuise.plot.estimate import draw
+
+        return draw(self, x=x, d=d, axes=axes)
 
     def _index(self) -> Any:
         import pandas as pd

@@ -1,0 +1,128 @@
+"""Products and factorisations. Tiny ones are plain arithmetic, so that a loop can be one kernel."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxuise.core import loops
+from jaxuise.core.precision import covariance_slack, epsilon, singular_below
+
+_TINY = 4096  # multiplications
+
+
+def total(array: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+    """A sum along one axis, in pieces that a kernel can hold."""
+    length = array.shape[axis]
+    if not loops.LONGEST_SUM < length <= 4 * loops.LONGEST_SUM:
+        return array.sum(axis)
+    cuts = list(range(loops.LONGEST_SUM, length, loops.LONGEST_SUM))
+    return functools.reduce(jnp.add, (part.sum(axis) for part in jnp.split(array, cuts, axis)))
+
+
+def dot(a: Float[Array, "*batch i"], b: Float[Array, "i j"]) -> Float[Array, "*batch j"]:
+    """`a @ b` in full precision, which a GPU does not use unless asked."""
+    if a.size * b.shape[1] >= _TINY:
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return total(a[..., None] * jnp.expand_dims(b, range(a.ndim - 1)), -2)
+
+
+def side_by_side(*blocks: Float[Array, "rows _"]) -> Float[Array, "rows _"]:
+    return jnp.concatenate(blocks, axis=-1)
+
+
+def symmetric(matrix: Float[Array, "*steps n n"]) -> Float[Array, "*steps n n"]:
+    return (matrix + matrix.mT) / 2
+
+
+def root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A square root whose derivative is zero, rather than infinite, at zero."""
+    none = variance <= 0
+    return jnp.where(none, 0, jnp.sqrt(jnp.where(none, 1, variance)))
+
+
+class Orthogonalised(NamedTuple):
+    factor: Float[Array, "rows passes"]  # each row in the orthonormal basis of the first `passes`
+    rest: Float[Array, "rows columns"]  # what that basis leaves of each row
+    carried: Float[Array, "rows other"]
+
+
+def gram_schmidt(
+    rows: Float[Array, "rows columns"],
+    passes: int,
+    *,
+    negligible: float = 0.0,
+    count: Int[Array, ""] | None = None,
+    carried: Float[Array, "rows other"] | None = None,
+) -> Orthogonalised:
+    """Modified Gram-Schmidt, whose triangular factor is as accurate as Householder's.
+
+    A row that has shrunk by the factor `negligible` is passed over, as are those from `count` on.
+    `carried` undergoes the same row operations, with each of the first rows kept once normalised.
+    """
+    height = len(rows)
+    carried = rows[:, :0] if carried is None else carried
+    floor = negligible**2 * total(rows**2, 1) if negligible else None
+    index = jnp.arange(height, dtype=jnp.int32)
+
+    # The work is transposed, so that each operation runs along the rows.
+    def project(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factor, work, along = state
+        pivot = lax.dynamic_slice_in_dim(work, j, 1, axis=1, allow_negative_indices=False)
+        products = total(pivot * work, 0)
+        square = loops.take(products, j)
+        small = square <= (0 if floor is None else loops.take(floor, j))
+        square = jnp.where(small, 1, square)
+        share = jnp.where(small, 0, products / square)
+        norm = jnp.sqrt(square)
+        if along.size:
+            column = lax.dynamic_slice_in_dim(along, j, 1, axis=1, allow_negative_indices=False)
+            along = jnp.where((index == j)[None], column / norm, along - column * share[None])
+        return loops.put(factor, j, share * norm), work - pivot * share[None], along
+
+    state = (jnp.zeros((passes, height), rows.dtype), rows.T, carried.T)
+    if passes:
+        state = loops.repeat(passes if count is None else count, project, state)
+    return Orthogonalised(*(part.T for part in state))
+
+
+def householder(rows: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:
+    """The lower triangular L, with no negative diagonal entry, such that L Lᵀ = rows rowsᵀ."""
+    height, width = rows.shape
+    factor = jnp.linalg.qr(jnp.pad(rows, ((0, 0), (0, max(height - width, 0)))).T, mode="r").T
+    return factor * jnp.where(jnp.diagonal(factor) < 0, -1, 1)[None].astype(rows.dtype)
+
+
+class Factored(NamedTuple):
+    factor: Float[Array, "n n"]
+    semidefinite: Bool[Array, ""]
+    rank: Int[Array, ""]
+
+
+def factorise(covariance: Float[ArrayLike, "n n"]) -> Factored:
+    """A square root by pivoted Cholesky, on correlations so that units do not matter."""
+    covariance = jnp.asarray(covariance)
+    size, dtype = len(covariance), covariance.dtype
+    eye = np.eye(size, dtype=bool)
+    deviation = root(jnp.where(eye, covariance, 0).sum(1))
+    scale = deviation[:, None] * deviation[None]
+    correlation = jnp.where(scale > 0, covariance / scale, jnp.sign(covariance))
+
+    def peel(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        variance = jnp.where(eye, left, 0).sum(1)
+        j = jnp.argmax(variance)
+        top = variance.max()
+        column = jnp.where(top > epsilon(dtype), loops.take(left, j) * lax.rsqrt(top), 0)
+        # Rounding may leave more covariance than the variances allow.
+        column = jnp.clip(column, -root(variance), root(variance))
+        return left - column[:, None] * column[None], (column, top)
+
+    left, (columns, pivots) = loops.scan(peel, correlation, jnp.zeros((size, 0)))
+    return Factored(
+        factor=deviation[:, None] * columns.T,
+        semidefinite=jnp.all(jnp.abs(left) <= 4 * size * covariance_slack(dtype)),
+        rank=jnp.sum(pivots > singular_below(dtype)),
+    )

@@ -1,0 +1,227 @@
+"""The smoother over a whole record: from all of it, or with a fixed lag."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxuise.core import backward, forward, loops, means, segments
+from jaxuise.core.algebra import algebra_for
+from jaxuise.core.backward import Belief
+from jaxuise.core.forward import Forward
+from jaxuise.core.gains import Backward, Uncertainty
+from jaxuise.core.linalg import dot, side_by_side
+from jaxuise.core.problem import Options, Segment
+from jaxuise.core.results import Results, Signal
+from jaxuise.core.segments import Record, Stack
+from jaxuise.core.settling import Settling, unchanged
+
+
+class _Filtered(NamedTuple):
+    """A segment of the forward pass. Where it has settled, `steps` has a time axis of length 1."""
+
+    steps: Backward
+    means: Float[Array, "runs steps N"]
+    offsets: Float[Array, "runs steps 2*N"]
+
+
+def _filtered(
+    options: Options, weights: Array, frozen: bool, state: Forward, segment: Segment
+) -> tuple[Forward, _Filtered, Array]:
+    l, size = segment.matrices.sizes[2], len(state.spread)
+    wanted = [slice(l, l + size), slice(l + size, None)]
+    state, passed = forward.advance(options, weights, frozen, state, segment, wanted)
+    steps, (mean, offsets) = passed.steps.gains.backward, passed.rows
+    assert steps is not None and state.last.gains.backward is not None
+    if not frozen:
+        valid = jnp.arange(segment.length) < segment.valid
+        idle = backward.idle(state.last.gains.backward)
+        steps = jax.vmap(lambda real, step: loops.choose(real, step, idle))(valid, steps)
+        mean, offsets = (jnp.where(valid[None, :, None], part, 0) for part in (mean, offsets))
+    return state, _Filtered(steps, mean, offsets), passed.innovation
+
+
+def _each(matrices: Float[Array, "#steps i j"], vectors: Float[Array, "runs steps j"]) -> Array:
+    if len(matrices) == 1:
+        return dot(vectors, matrices[0].T)
+    return jnp.einsum("kij,rkj->rki", matrices, vectors, precision=lax.Precision.HIGHEST)
+
+
+def _signals(options: Options, joint: Array, spreads: tuple[Uncertainty, ...]) -> Any:
+    layout = options.layout
+    values = (joint[..., : layout.states], joint[..., np.array(layout.inputs, int)])
+    return tuple(map(Signal.of, values, spreads))
+
+
+class _Later(NamedTuple):
+    """What the later segments say of σ at the last step of this one."""
+
+    mean: Float[Array, "runs 2*N"]
+    belief: Belief
+    settling: Settling
+
+
+def _backwards(
+    options: Options, weights: Array, frozen: bool, calm: Array, later: _Later, past: _Filtered
+) -> tuple[_Later, Any]:
+    """`calm` is whether the forward gains are constant over the segment."""
+    algebra = algebra_for(options.differentiable)
+    steps, size = past.steps, past.means.shape[2]
+    belief, settling = later.belief, later.settling
+
+    def back(carry: tuple[Belief, Settling], step: Backward) -> Any:
+        after, settling = carry
+        before = loops.cond(
+            backward.hides(step, after.hidden),
+            lambda: backward.back(options, step, after, weights[-size:]),
+            lambda: backward.back(options, step, after, None),
+        )
+        variances = algebra.variances(before.spread)
+        still = unchanged(variances, algebra.variances(after.spread), variances)
+        same = unchanged(before.hidden, after.hidden, before.hidden)
+        gauge = backward.gauge(before.hidden)
+        settling = settling.after(dot(gauge, step.transition), calm & same, still)
+        return (before, settling), (backward.uncertainty(options, step.basis, after), gauge)
+
+    if frozen:
+        spreads = jax.vmap(lambda basis: backward.uncertainty(options, basis, belief))(steps.basis)
+        gauge = backward.gauge(belief.hidden)[None]
+    else:
+        loop = functools.partial(loops.scan, back, reverse=True)
+        loop = loop if options.differentiable else functools.partial(loops.one_kernel, loop)
+        (belief, settling), (spreads, gauge) = loop((belief, settling), steps)
+
+    def transfer(step: Backward, gauge: Array) -> Array:
+        """From (σ[k], the offset) to (σ[k - 1], the change in ŝ[k])."""
+        change = jnp.pad(step.basis, ((0, 0), (0, 2 * size)))
+        return jnp.vstack([side_by_side(dot(gauge, step.transition), gauge), change])
+
+    transfers, offsets = jax.vmap(transfer)(steps, gauge)[::-1], past.offsets[:, ::-1]
+    own, wanted = slice(0, 2 * size), slice(2 * size, None)
+    if frozen:
+        mean, (change,) = means.blocked(options, transfers[0], own, later.mean, offsets, [wanted])
+    else:
+        every = means.stepwise(options, transfers, own, later.mean, offsets)
+        mean, change = every[:, -1, own], every[..., wanted]
+    return _Later(mean, belief, settling), _signals(options, past.means + change[:, ::-1], spreads)
+
+
+def whole(
+    options: Options, record: Record, weights: Float[Array, " l+N"], state: Forward
+) -> tuple[Forward, Results]:
+    """Forwards to note the state before each segment, then backwards, filtering each again.
+
+    Both directions are one loop, so that the same code gives the same latent basis twice.
+    """
+    steps = record.data.shape[1]
+    length = segments.length_for(options, record, steps)
+    stack = Stack.of(record, length, steps)
+    count, (runs, size) = len(stack.whole.valid), state.mean.shape
+    order = np.concatenate([np.arange(count - 1), np.arange(count)[::-1]]).astype(np.int32)
+
+    def one(frozen: bool, carry: Any, segment: Segment) -> Any:
+        before, later, returning, turning = carry
+        state, past, innovation = _filtered(options, weights, frozen, before, segment)
+        assert state.last.gains.backward is not None
+        end = backward.unseen(options, state.last.gains.backward.basis)
+        later = later._replace(belief=loops.choose(turning, end, later.belief))
+        calm = forward.is_settled(before, segment) & (segment.valid == length)
+        back = jax.jit(lambda: _backwards(options, weights, frozen, calm, later, past))
+        if count == 1:
+            later, signals = back()
+        else:
+            skip = lambda: (later, loops.zeros(jax.eval_shape(back)[1]))  # noqa: E731
+            later, signals = loops.cond(returning, back, skip)
+        return state, later, (*signals, innovation)
+
+    def visit(carry: Any, where: tuple[Array, Array, Segment]) -> Any:
+        (noted, later), (turn, index, segment) = carry, where
+        segment, before = stack.filled(segment), loops.take(noted, index)
+        returning = turn >= count - 1
+        frozen = forward.is_settled(before, segment) & (later.settling.settled | ~returning)
+        carry = (before, later, returning, turn == count - 1)
+        state, later, arrays = forward.either(
+            options, segment, frozen if count > 2 else None, one, carry
+        )
+        return (loops.put(noted, index + 1, state), later), arrays
+
+    dtype = state.mean.dtype
+    belief = backward.unseen(options, jnp.zeros((size, 2 * size), dtype))
+    later = _Later(jnp.zeros((runs, 2 * size), dtype), belief, Settling.start(2 * size, dtype))
+    noted = loops.put(loops.zeros(state, count + 1), 0, state)
+    visits = (jnp.arange(len(order)), order, jax.tree.map(lambda leaf: leaf[order], stack.whole))
+    (noted, _), arrays = loops.scan(visit, (noted, later), visits)
+    arrays = jax.tree.map(lambda leaf: leaf[count - 1 :][::-1], arrays)
+    state = loops.take(noted, count)
+    return state, Results(*segments.joined(arrays, 0, steps), state.log_likelihood)
+
+
+def _windows(options: Options, weights: Array, past: _Filtered) -> Any:
+    """Smooth each step of `past` from the `lag` after it, as far as there are that many."""
+    lag, (runs, steps, size) = options.lag or 0, past.means.shape
+    length, frozen = steps - lag, len(past.steps.basis) < steps
+
+    def shifted(by: Any) -> tuple[Backward, Array]:
+        cut = functools.partial(lax.dynamic_slice_in_dim, start_index=by, slice_size=length)
+        return past.steps if frozen else jax.tree.map(cut, past.steps), cut(past.offsets, axis=1)
+
+    def back(turn: Array, carry: tuple[Belief, Array]) -> tuple[Belief, Array]:
+        (belief, mean), (steps, offsets) = carry, shifted(lag - turn)
+        mean = _each(steps.transition, mean) + offsets
+
+        def each(weights: Array | None) -> Belief:
+            return jax.vmap(lambda *one: backward.back(options, *one, weights))(steps, belief)
+
+        def hiding() -> tuple[Belief, Array]:
+            before = each(weights[-size:])
+            return before, _each(jax.vmap(backward.gauge)(before.hidden), mean)
+
+        hides = jax.vmap(backward.hides)(steps, belief.hidden).any()
+        return loops.cond(hides, hiding, lambda: (each(None), mean))
+
+    belief = jax.vmap(functools.partial(backward.unseen, options))(shifted(lag)[0].basis)
+    mean = jnp.zeros((runs, length, 2 * size), past.means.dtype)
+    step = jax.checkpoint(back, prevent_cse=False) if options.differentiable else back
+    belief, mean = loops.repeat(lag, step, (belief, mean))
+    basis = shifted(0)[0].basis
+    spreads = jax.vmap(functools.partial(backward.uncertainty, options))(basis, belief)
+    return _signals(options, past.means[:, :length] + _each(basis, mean), spreads)
+
+
+def lagged(
+    options: Options, record: Record, weights: Float[Array, " l+N"], state: Forward
+) -> tuple[Forward, Results]:
+    """One forward pass that keeps the last `lag` steps, and so answers `lag` steps late."""
+    lag, steps = options.lag or 0, record.data.shape[1]
+    length = segments.length_for(options, record, steps + lag)
+    stack = Stack.of(record, length, steps + lag)
+
+    def one(frozen: bool, carry: tuple[Forward, _Filtered, Any], segment: Segment) -> Any:
+        before, recent, _ = carry
+        state, new, innovation = _filtered(options, weights, frozen, before, segment)
+        vectors = [jnp.concatenate(pair, axis=1) for pair in zip(recent[1:], new[1:], strict=True)]
+        if frozen:
+            past, kept = _Filtered(new.steps, *vectors), recent.steps
+        else:
+            joined = jax.tree.map(lambda *pair: jnp.concatenate(pair), recent.steps, new.steps)
+            past, kept = _Filtered(joined, *vectors), jax.tree.map(lambda a: a[length:], joined)
+        recent = _Filtered(kept, *(part[:, length:] for part in vectors))
+        carry = (state, recent, forward.is_settled(before, segment))
+        return carry, (_windows(options, weights, past), innovation)
+
+    def visit(carry: tuple[Forward, _Filtered, Bool[Array, ""]], segment: Segment) -> Any:
+        segment = stack.filled(segment)
+        frozen = forward.is_settled(carry[0], segment) & carry[2]
+        return forward.either(options, segment, frozen if steps > 3 * length else None, one, carry)
+
+    assert state.last.gains.backward is not None
+    runs, size = state.mean.shape
+    vectors = (jnp.zeros((runs, lag, width), state.mean.dtype) for width in (size, 2 * size))
+    recent = _Filtered(loops.zeros(state.last.gains.backward, lag), *vectors)
+    carry, (signals, innovation) = loops.scan(visit, (state, recent, jnp.bool_(False)), stack.whole)
+    x, d = segments.joined(signals, lag, steps)
+    return carry[0], Results(x, d, segments.joined(innovation, 0, steps), carry[0].log_likelihood)

@@ -1,0 +1,51 @@
+"""From a status to an error or a warning that names the cause, when nothing is traced."""
+
+import warnings
+from typing import Any, NoReturn
+
+import numpy as np
+
+from jaxuise.core.status import Status
+from jaxuise.errors import DataError, EstimationWarning, ModelError
+from jaxuise.model import findings, validation
+from jaxuise.model.system import MATRICES, System
+
+
+def require_measurements(y: np.ndarray, *, gaps: bool) -> None:
+    """Raise for an entry that is infinite, or NaN where gaps were ruled out."""
+    absent = np.isnan(y)
+    if not gaps and absent.any():
+        raise DataError(
+            f"{validation.entry('y', tuple(np.argwhere(absent)[0]))} is NaN, but missing=False. "
+            "Leave `missing` out, or pass missing=True."
+        )
+    validation.require_finite("y", np.where(absent, 0, y), DataError)
+
+
+def require_independent_inputs(system: System) -> None:
+    if system.p and (names := findings.dependent_inputs(system)):
+        raise ModelError(findings.dependence(names))
+
+
+def fail(system: System, status: Status) -> NoReturn:
+    """Raise for a status above DIVERGING, in as much detail as the host can find."""
+    for name in MATRICES:
+        validation.require_finite(name, getattr(system, name))
+    validation.require_covariance("Q", system.Q)
+    validation.require_covariance("R", system.R, definite=True)
+    if status == Status.RANK_CONDITION:
+        raise ModelError(findings.rank_failure(system) or status.message)
+    if status == Status.WRONG_RANK_H:
+        raise ModelError(f"rank_H is {system.rank_H}. {status.message}")
+    raise (DataError if status == Status.BAD_DATA else ModelError)(status.message)
+
+
+def diverges(system: System, method: Any, status: Status) -> bool:
+    """Warn if the errors grow without bound, even where the record is too short to show it."""
+    cause = findings.instability(system, "plise" if method == "plise" else "ulise")
+    if cause is None and status == Status.OK:
+        return False
+    if cause is not None and method == "smooth":
+        cause = cause.replace("ULISE", "The smoother", 1)
+    warnings.warn(cause or status.message, EstimationWarning, stacklevel=5)
+    return True

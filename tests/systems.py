@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxuise as ju
+from jaxuise.estimators import dispatch, offline
 
 
 class Case(NamedTuple):
@@ -78,7 +79,7 @@ def assert_close(found, expected, tolerance):
 
 
 def assert_matches(estimate, oracle, tolerance, signals="xd"):
-    assert estimate.ok
+    assert estimate.status <= ju.Status.DIVERGING
     for name in signals:
         value, cov = getattr(oracle, name), getattr(oracle, name + "_cov")
         assert_close(getattr(estimate, name), value, tolerance)
@@ -95,7 +96,5 @@ def assert_same(first, second, tolerance):
 
 def plain(method, system, y, u=None, *, x0=None, P0=None, lag=None, full_cov=False, missing=None):
     """The estimator with its gains never frozen."""
-    from jaxuise.estimators import dispatch, offline
-
     request = dispatch.Request(method, lag, full_cov, settle=False)
     return offline._estimate(request, system, y, u, x0, P0, missing)

@@ -1,0 +1,174 @@
+"""Derivatives against finite differences, of the oracle and of the square-root values."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxuise as ju
+from tests.blue import blue
+from tests.systems import assert_close, chain, covariance, plain, random_case
+
+
+def slope(function, step=1e-5):
+    """At 0, to fourth order."""
+    near, far = (function(h) - function(-h) for h in (step, 2 * step))
+    return (8 * near - far) / (12 * step)
+
+
+def along(gradient, direction):
+    return sum(np.vdot(gradient[name], change) for name, change in direction.items())
+
+
+def score(estimate):
+    """A number that depends on every output, with what is undetermined masked after the fact."""
+    parts = [estimate.x, estimate.x_std, estimate.d, estimate.d_std, estimate.innovation**2]
+    waves = [part * jnp.cos(jnp.arange(part.size).reshape(part.shape)) for part in parts]
+    return estimate.log_likelihood + sum(jnp.where(jnp.isfinite(w), w, 0).sum() for w in waves)
+
+
+def moved(case, rng):
+    """A path through the case's numbers, along which every rank stays as it is."""
+    values = case.matrices | case.start | {"y": case.y, "u": case.u}
+
+    def path(name, value):
+        if name in ("Q", "R", "P0", "H"):
+            left, right = (rng.normal(size=(size, size)) for size in value.shape[-2:])
+            right = right if name == "H" else left.T
+            return lambda t: (
+                (np.eye(len(left)) + t * left) @ value @ (np.eye(len(right)) + t * right)
+            )
+        change = rng.normal(size=value.shape)
+        return lambda t: value + t * change
+
+    paths = {name: path(name, value) for name, value in values.items()}
+    return lambda t: {name: path(t) for name, path in paths.items()}
+
+
+def scoring(estimator, **options):
+    def loss(values):
+        system = ju.System(**{name: values[name] for name in "ABCDGHQR"})
+        start = {name: values[name] for name in ("x0", "P0") if name in values}
+        return score(estimator(system, values["y"], values["u"], **start, **options))
+
+    return jax.jit(jax.value_and_grad(loss))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options", "shape"),
+    [
+        (ju.ulise, {}, {}),
+        (ju.plise, {}, {"varying": "ABCDGHQR"}),
+        (ju.smooth, {"missing": True}, {"gaps": 0.3, "start": False}),
+        (ju.smooth, {"missing": True, "lag": 2}, {"gaps": 0.3}),
+    ],
+)
+def test_every_argument(estimator, options, shape):
+    loss = scoring(estimator, **options)
+    for seed in range(6):
+        case = random_case(seed, rank=seed % 3, singular=seed > 3, **shape)
+        path = moved(case, np.random.default_rng(seed))
+        _, gradient = loss(path(0))
+        assert all(np.isfinite(part).all() for part in gradient.values())
+        direction = {
+            name: np.nan_to_num(slope(lambda t, name=name, path=path: path(t)[name]))
+            for name in gradient
+        }
+        expected = slope(lambda t, path=path: loss(path(t))[0])
+        assert_close(along(gradient, direction), expected, 1e-6)
+
+
+@jax.jit
+@jax.grad
+def likelihood_gradient(values, system, y):
+    noisy = system.replace(Q=values["Q"], R=values["R"])
+    return ju.log_likelihood(noisy, y, x0=values["x0"], P0=values["P0"])
+
+
+@pytest.mark.parametrize("case", range(1, 7))
+@pytest.mark.parametrize("singular", [False, True])
+def test_likelihood_against_the_oracle(case, singular):
+    """The paper's H has repeated singular values. A singular Q is moved out of its range too."""
+    system, d, _, x0, P0 = ju.examples.fault(case, steps=10)
+    rng = np.random.default_rng(case)
+    y = ju.simulate(system, jax.random.key(case), d, P0=P0).y
+    Q = np.diag([1e-3, 0, 0, 1e-3, 0]) if singular else np.asarray(system.Q)
+    values = {"Q": Q, "R": np.asarray(system.R), "x0": x0, "P0": P0}
+    direction = {name: 1e-2 * covariance(rng, 5) for name in ("Q", "R", "P0")}
+    direction["x0"] = rng.normal(size=5)
+    fixed = {name: np.asarray(getattr(system, name)) for name in "ACGH"}
+
+    def oracle(t):
+        at = {name: values[name] + t * direction[name] for name in values}
+        return blue(y, **fixed, **at).log_likelihood
+
+    found = along(likelihood_gradient(values, system, y), direction)
+    assert_close(found, slope(oracle, 1e-4), 1e-6)
+
+
+def test_forward_mode_and_second_order():
+    case = random_case(0, singular=True, n=2, l=2, p=1, rank=0, steps=5)
+    system = case.system
+
+    def likelihood(t):
+        changed = system.replace(Q=system.Q + t[0] * jnp.eye(2), G=system.G + t[1])
+        return ju.log_likelihood(changed, case.y, case.u, **case.start)
+
+    second = jax.jit(lambda t, v: jax.jvp(jax.value_and_grad(likelihood), (t,), (v,)))
+    at, direction = np.array([0.01, 0.0]), np.array([0.5, 1.0])
+    (_, gradient), (forward, curvature) = second(at, direction)
+    assert_close(forward, gradient @ direction, 1e-10)
+    assert_close(curvature, slope(lambda t: second(at + t * direction, direction)[0][1]), 1e-6)
+
+
+@pytest.mark.parametrize("method", ["ulise", "smooth"])
+def test_frozen_gains_keep_the_gradient(method):
+    """Also where P0 is the fixed point, whose derivative is not yet at its own."""
+    system = ju.System(A=0.9, C=[[1], [1]], H=[[1], [0]], G=0.3, Q=0.02, R=[0.3, 0.5])
+    y = np.random.default_rng(0).normal(size=(900, 2))
+    limit = ju.ulise(system, y, P0=1).x_std[-1, 0] ** 2
+    predicted = 1 / (1 / limit - 1 / 0.5)
+
+    def gradient(estimator):
+        def loss(system, P0):
+            return score(estimator(system, y, P0=P0))
+
+        def noises(Q, R, A, P0):
+            return loss(system.replace(Q=Q, R=R, A=A), P0)
+
+        return jax.jit(jax.grad(noises, range(4)))
+
+    tuned, reference = gradient(getattr(ju, method)), gradient(functools.partial(plain, method))
+    for P0 in (1.0, float(predicted)):
+        at = (system.Q, system.R, system.A, P0)
+        for found, expected in zip(tuned(*at), reference(*at), strict=True):
+            assert_close(found, expected, 1e-10)
+
+
+def test_prior_parameters():
+    case = chain(0, 2, gaps=0.2)
+    system = ju.System(**case.matrices | {"G": np.eye(3)[:, 1:], "H": np.zeros((2, 2))})
+    system = system.with_priors({0: ju.RandomWalk(0.3), 1: ju.Matern(0.5, 4.0, 2.5)})
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(priors):
+        changed = eqx.tree_at(lambda system: system.priors, system, priors)
+        return score(ju.ulise(changed, case.y, case.u, **case.start))
+
+    leaves, structure = jax.tree.flatten(system.priors)
+    expected = [
+        slope(lambda t, e=e: loss(structure.unflatten(list(jnp.asarray(leaves + t * e))))[0])
+        for e in np.eye(3)
+    ]
+    assert_close(jax.tree.leaves(loss(system.priors)[1]), expected, 1e-6)
+
+
+def test_a_failed_model_has_no_gradient():
+    system, d, _, x0, P0 = ju.examples.fault(1, steps=10)
+    values = {"Q": -np.asarray(system.Q), "R": np.asarray(system.R), "x0": x0, "P0": P0}
+    y = ju.simulate(system, jax.random.key(0), d).y
+    assert np.isnan(likelihood_gradient(values, system, y)["R"]).any()

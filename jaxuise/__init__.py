@@ -13,11 +13,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxuise import examples as examples
     from jaxuise.analysis.conditions import analyze as analyze
+    from jaxuise.analysis.steady import steady_state as steady_state
     from jaxuise.core.status import Status as Status
     from jaxuise.errors import DataError as DataError
     from jaxuise.errors import EstimationWarning as EstimationWarning
     from jaxuise.errors import JaxuiseError as JaxuiseError
     from jaxuise.errors import ModelError as ModelError
+    from jaxuise.estimators import online as online
     from jaxuise.estimators.estimate import Estimate as Estimate
     from jaxuise.estimators.offline import log_likelihood as log_likelihood
     from jaxuise.estimators.offline import plise as plise
@@ -56,8 +58,9 @@ _HOMES = {
     "smooth": "estimators.offline",
     "log_likelihood": "estimators.offline",
     "simulate": "estimators.simulation",
+    "steady_state": "analysis.steady",
 }
-_MODULES = {"examples": "examples"}
+_MODULES = {"examples": "examples", "online": "estimators.online"}
 
 __all__ = sorted([*_HOMES, *_MODULES])  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -129,7 +129,9 @@ def plan(
         volume=jnp.log(jnp.where(scales > 0, scales, 1)).sum(),
         kept=rest[len(rest) - q :, l:] if options.filters else None,
         direct=direct,
-        predictable=~((free[:n] != 0).any() | (remaining[size:] != 0).any() | (lost != 0).any()),
+        predictable=~(
+            (free[:n] != 0).any() | (by_pivot[l + size :, l:] != 0).any() | (lost != 0).any()
+        ),
     )
 
 

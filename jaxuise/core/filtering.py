@@ -15,11 +15,16 @@ from jaxuise.core.results import Results, Signal
 from jaxuise.core.segments import Record
 
 
-def current(options: Options, state: Forward) -> tuple[Signal, Signal]:
+def current(
+    options: Options,
+    mean: Float[Array, "runs N"],
+    spread: Float[Array, "N N"],
+    free: Float[Array, "N width"],
+) -> tuple[Signal, Signal]:
     """x[k] and d[k], as far as the outputs up to y[k] determine them."""
     layout = options.layout
-    x, d = split_signals(options, state.spread, (state.free != 0).any(1))
-    values = (state.mean[:, : layout.states], pick(state.mean.T, layout.inputs).T)
+    x, d = split_signals(options, spread, (free != 0).any(1))
+    values = (mean[:, : layout.states], pick(mean.T, layout.inputs).T)
     x, d = (
         Signal.of(value[:, None], jax.tree.map(lambda leaf: leaf[None], uncertainty))
         for value, uncertainty in zip(values, (x, d), strict=True)
@@ -62,5 +67,5 @@ def run(
         return whole.at[:, where].set(rows, indices_are_sorted=True, unique_indices=True)
 
     x, d, innovation = arrays
-    d = jax.tree.map(complete, d, firsts, current(options, state)[1])
+    d = jax.tree.map(complete, d, firsts, current(options, state.mean, state.spread, state.free)[1])
     return state, Results(x, d, innovation, state.log_likelihood)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import decomposition, gains, loops, means
+from jaxuise.core.decomposition import Plan
 from jaxuise.core.gains import Gains
 from jaxuise.core.problem import Matrices, Options, Problem, Segment
 from jaxuise.core.settling import Settling
@@ -22,6 +23,12 @@ class Step(NamedTuple):
     gains: Gains
     count: Int[Array, "*steps"]  # of innovations
     log_density: Float[Array, "*steps"]  # of innovations that are all zero
+
+    @staticmethod
+    def of(plan: Plan, made: Gains) -> "Step":
+        count = plan.split.count
+        constant = count.astype(made.scales.dtype) * (math.log(2 * math.pi) / 2)
+        return Step(made, count, plan.volume - jnp.log(made.scales).sum(-1) - constant)
 
 
 class Forward(NamedTuple):
@@ -134,9 +141,7 @@ def _steps(options: Options, weights: Array, state: Forward, segment: Segment) -
     spread, settling, made = gains.gains(
         options, segment, plans, same, state.spread, state.settling
     )
-    count = plans.split.count
-    constant = count.astype(spread.dtype) * (math.log(2 * math.pi) / 2)
-    steps = Step(made, count, plans.volume - jnp.log(made.scales).sum(1) - constant)
+    steps = Step.of(plans, made)
     valid = jnp.arange(segment.length) < segment.valid
     state = state._replace(
         spread=spread,

@@ -1,16 +1,14 @@
 """The core's one entry: values in square-root form, and derivatives in covariance form."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import checks, filtering, forward, loops, smoothing
 from jaxuise.core.decomposition import natural_weights
+from jaxuise.core.derivatives import differentiated_as
 from jaxuise.core.forward import Forward
 from jaxuise.core.linalg import symmetric
 from jaxuise.core.problem import Matrices, Options, Problem
@@ -92,26 +90,4 @@ def _differentiable(options: Options, problem: Problem) -> Results:
 
 
 # The third argument is a status that the caller has found already.
-solve = jax.custom_jvp(jax.jit(_values, static_argnums=0), nondiff_argnums=(0,))
-
-
-@functools.partial(solve.defjvp, symbolic_zeros=True)
-def _solve_jvp(options: Options, primals: Any, tangents: Any) -> Any:
-    results, health = solve(options, *primals)
-    leaves, structure = jax.tree.flatten(primals[0])
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero)
-    }
-
-    def of_moving(values: dict[int, Array]) -> Results:
-        problem = structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _differentiable(options, problem)
-
-    _, change = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
-    # A failed run must not pass for a flat one.
-    poison = jnp.where(jnp.isnan(results.log_likelihood), jnp.nan, 1).astype(leaves[0].dtype)
-    change = change._replace(log_likelihood=change.log_likelihood * poison)
-    constant = jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), health)
-    return (results, health), (change, constant)
+solve = differentiated_as(_values, _differentiable)

@@ -40,12 +40,12 @@ def fail(system: System, status: Status) -> NoReturn:
     raise (DataError if status == Status.BAD_DATA else ModelError)(status.message)
 
 
-def diverges(system: System, method: Any, status: Status) -> bool:
+def diverges(system: System, method: Any, status: Status, *, stacklevel: int = 5) -> bool:
     """Warn if the errors grow without bound, even where the record is too short to show it."""
     cause = findings.instability(system, "plise" if method == "plise" else "ulise")
     if cause is None and status == Status.OK:
         return False
     if cause is not None and method == "smooth":
         cause = cause.replace("ULISE", "The smoother", 1)
-    warnings.warn(cause or status.message, EstimationWarning, stacklevel=5)
+    warnings.warn(cause or status.message, EstimationWarning, stacklevel=stacklevel)
     return True

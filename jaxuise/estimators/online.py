@@ -1,0 +1,193 @@
+"""ULISE for your own loop: `init` once, then `step` with each new sample.
+
+Both are pure, and the state is a pytree of fixed shape. So they fit in `lax.scan`, and the state
+can be saved with `equinox.tree_serialise_leaves`.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxuise.core import checks, filtering, stepping
+from jaxuise.core.precision import working_dtype
+from jaxuise.core.problem import Options
+from jaxuise.core.status import Status
+from jaxuise.core.stepping import Given, Memory
+from jaxuise.errors import DataError, ModelError
+from jaxuise.estimators import arguments, diagnosis, dispatch
+from jaxuise.estimators.arguments import Start
+from jaxuise.model import findings, validation
+from jaxuise.model.augment import augment
+from jaxuise.model.system import System, time_axes
+
+__all__ = ["State", "Update", "init", "latest", "step"]
+
+
+class State(NamedTuple):
+    """What the filter remembers. `step` counts the samples so far; `numbers` is opaque."""
+
+    step: Int[Array, ""]
+    numbers: Float[Array, " numbers"]
+
+
+class Update(NamedTuple):
+    """What y[k] brings: x[k], and d[k - 1], which has waited for it.
+
+    Attributes:
+        d_step: The time that `d` belongs to, k - 1. At the first step it is -1, and `d` is NaN.
+        innovation: As in `Estimate`, with l entries of which the unused ones are NaN.
+        log_likelihood: This step's share.
+    """
+
+    x: Float[Array, " n"]
+    x_std: Float[Array, " n"]
+    d: Float[Array, " p"]
+    d_std: Float[Array, " p"]
+    d_step: Int[Array, ""]
+    innovation: Float[Array, " l"]
+    log_likelihood: Float[Array, ""]
+    status: Int[Array, ""]
+    x_cov: Float[Array, "n n"] | None
+    d_cov: Float[Array, "p p"] | None
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether `status` is `Status.OK`."""
+        return self.status == Status.OK.value
+
+
+def init(system: System, *, x0: Any = None, P0: Any = None) -> State:
+    """The state before y[0]. `x0` and `P0` are as for `ulise`."""
+    arguments.require_system(system)
+    start = arguments.start(system, x0, P0)
+    if start is not None and start.x0.ndim > 1:
+        raise ModelError(f"x0 has shape {start.x0.shape}. Give one, and use jax.vmap for many.")
+    if not validation.is_traced(system):
+        if cause := findings.rank_failure(system):
+            raise ModelError(cause)
+        diagnosis.diverges(system, "ulise", Status.OK, stacklevel=3)
+    return _init(system, start)
+
+
+@jax.jit
+def _init(system: System, start: Start | None) -> State:
+    model, x0, P0 = dispatch.with_priors(system, start)
+    options = Options(model.layout, "ulise", missing=True)
+    return State(jnp.int32(0), stepping.begin(options, model.matrices.sizes, x0, P0).packed())
+
+
+def step(
+    system: System,
+    state: State,
+    y: Any,
+    u: Any = None,
+    *,
+    previous_u: Any = None,
+    full_cov: bool = False,
+) -> tuple[State, Update]:
+    """Take in the sample y[k], in which NaN marks a missing entry.
+
+    Args:
+        system: The system at time k, so its A, B, G and Q lead on to x[k + 1]. It may be another
+            one at every step. If it has a time axis, row `state.step` is used.
+        u: The known input u[k].
+        previous_u: u[k - 1], in place of the `u` of the step before. A controller that chooses u[k]
+            from this step's estimate leaves `u` out, which needs D = 0, and passes it here next.
+
+    With concrete arguments a bad sample or model raises, and `state` is still good to go on from.
+    Under `jit` it sets `status`, and makes this estimate and all later ones NaN.
+    """
+    y, u, previous_u = map(_as_array, ("y", "u", "previous_u"), (y, u, previous_u))
+    after, update = _step(system, state, y, u, previous_u, full_cov)
+    if isinstance(update.status, jax.core.Tracer) or not (status := update.status.item()):
+        return after, update
+    if validation.is_traced(system, state, y, u, previous_u):
+        return after, update
+    if system.steps is not None and state.step >= system.steps:
+        raise DataError(
+            f"This is step {state.step}, but {next(iter(time_axes(system)))} has a time axis of "
+            f"{system.steps} steps. Pass a system that has this step's matrices."
+        )
+    diagnosis.require_measurements(np.asarray(y), gaps=True)
+    for name, value in (("u", u), ("previous_u", previous_u)):
+        if value is not None:
+            validation.require_finite(name, value, DataError)
+    if status == Status.BAD_DATA and system.m:
+        raise DataError(
+            "A known input is missing. Pass u, or, if D = 0, pass it as previous_u at the next step."
+        )
+    diagnosis.fail(system, Status(status))
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if value is None or type(value) is np.ndarray and value.dtype.kind == "f":
+        return value
+    return value if isinstance(value, jax.Array) else validation.numbers(name, value, DataError)
+
+
+def _vector(name: str, value: Array | None, size: int, role: str) -> Array | None:
+    if value is None:
+        return None
+    if value.shape != (size,) and (value.shape, size) != ((), 1):
+        raise DataError(
+            f"{name} has shape {value.shape}, but the system has {size} {role}s. Give one sample, "
+            f"of shape ({size},)."
+        )
+    return jnp.reshape(validation.numbers(name, value, DataError), size)
+
+
+def _at(system: System, state: State) -> tuple[System, Options, Any]:
+    """The system at the state's step, and the core's form of it."""
+    arguments.require_system(system)
+    if varying := list(time_axes(system)):
+        rows = [getattr(system, name).at[state.step].get(mode="clip") for name in varying]
+        system = eqx.tree_at(lambda old: [getattr(old, name) for name in varying], system, rows)
+    model = augment(system)
+    size = sum(map(math.prod, Memory.shapes(model.matrices.sizes)))
+    if not isinstance(state, State) or state.numbers.shape != (size,):
+        raise ModelError(
+            "The state was not made by init for a system of these sizes and priors. Call init with "
+            "this system."
+        )
+    return system, Options(model.layout, "ulise", missing=True), model.matrices
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _step(
+    system: System, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
+) -> tuple[State, Update]:
+    now, options, matrices = _at(system, state)
+    if y is None:
+        raise DataError("y is None. For a step without a measurement, give NaN for each output.")
+    if system.m and u is None and previous_u is None:
+        raise DataError("u is missing, but the system has B or D. Pass u, or previous_u.")
+    y = _vector("y", y, system.l, "output")
+    u = _vector("u", u, system.m, "known input")
+    previous_u = _vector("previous_u", previous_u, system.m, "known input")
+    beyond = system.steps is not None and state.step >= system.steps
+    faulty = jnp.maximum(dispatch.rank_status(now), checks.worst((beyond, Status.BAD_DATA)))
+    assert y is not None
+    given = Given(state.numbers.astype(working_dtype()), matrices, y, u, previous_u, state.step)
+    (numbers, x, d, innovation, log_likelihood), status = stepping.advance(
+        options._replace(full_cov=full_cov), given, faulty
+    )
+    return State(state.step + 1, numbers), Update(
+        *x[:2], *d[:2], state.step - 1, innovation, log_likelihood, status, x.cov, d.cov
+    )
+
+
+@jax.jit
+def latest(system: System, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+    """d[k] and its standard deviation straight after y[k]. What needs y[k + 1] is NaN."""
+    _, options, matrices = _at(system, state)
+    memory = Memory.unpacked(state.numbers, matrices.sizes)
+    options = options._replace(differentiable=True)
+    free = jnp.where(state.step == 0, 1, memory.free)
+    _, d = filtering.current(options, memory.mean[None], memory.covariance, free)
+    return d.value[0, 0], d.std[0, 0]

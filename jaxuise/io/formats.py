@@ -13,6 +13,7 @@ from jaxuise.errors import ModelError
 from jaxuise.io.files import PathLike, decode, require_size
 from jaxuise.io.variables import mat_variables, npz_variables
 
+EXTENSIONS = (".toml", ".json", ".npz", ".mat")
 MAX_BYTES = 2**28
 
 Document = dict[str, Any]
@@ -20,7 +21,7 @@ Document = dict[str, Any]
 
 def extension(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
-    if suffix not in (".toml", ".json", ".npz", ".mat"):
+    if suffix not in EXTENSIONS:
         raise ModelError("A model file's name ends in .toml, .json, .npz or .mat.")
     return suffix
 

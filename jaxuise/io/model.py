@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -267,8 +266,9 @@ def _offsets(table: Any, system: System) -> Offsets:
             )
         if isinstance(value, str) and value == "first":
             offsets[name] = "first"
-        elif isinstance(value, numbers.Real) and not isinstance(value, bool) and abs(value) < 1e308:
-            offsets[name] = float(value)
-        else:
+        elif isinstance(value, str) or (number := _numbers(f"The offset of {name!r}", value)).ndim:
             raise ModelError(f'The offset of {name!r} is {value!r}. Give a number, or "first".')
+        else:
+            validation.require_finite(f"The offset of {name!r}", number)
+            offsets[name] = float(number)
     return offsets

@@ -1,0 +1,135 @@
+"""The commands, their options and their help."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jaxuise import __version__
+from jaxuise.errors import JaxuiseError
+
+_MODEL = "a model file: .toml, .json, .npz or .mat"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(**settings, formatter_class=formatter, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise JaxuiseError(f"{message}. See '{self.prog} --help'.")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _Parser(
+        prog="jaxuise",
+        description="Estimate the state of a linear system and the unknown inputs that drive it.",
+        epilog=_examples(
+            "demo",
+            "check car.toml",
+            "fit car.toml drive.csv -o fitted.toml",
+            "estimate fitted.toml drive.csv -o out.csv --plot out.png",
+        )
+        + "\n\nexit code: 0 success, 1 a result that is not to be trusted, 2 an error",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxuise {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, *examples: str) -> argparse.ArgumentParser:
+        epilog = _examples(*(f"{name} {example}".strip() for example in examples))
+        description = f"{summary[0].upper()}{summary[1:]}."
+        return commands.add_parser(name, help=summary, description=description, epilog=epilog)
+
+    _demo(command("demo", "simulate and estimate the paper's fault example", "", "--case 3"))
+    check = command("check", "say whether a model can be estimated, and how well", "car.toml")
+    check.add_argument("model", metavar="MODEL", help=_MODEL)
+    check.add_argument("--estimator", choices=("ulise", "plise"), default="ulise", type=str.lower)
+    _estimate(
+        command(
+            "estimate",
+            "estimate the states and unknown inputs from a record",
+            "car.toml drive.csv -o out.csv --plot out.png",
+            "car.toml drive.csv -o out.csv --estimator smooth",
+            "car.mat log.xlsx -o out.csv --lag 5 --outputs distance,speed,wheel",
+        )
+    )
+    _fit(
+        command(
+            "fit",
+            "learn Q, R and the priors' parameters from a record",
+            "car.toml drive.csv -o fitted.toml",
+            "heater.toml sine.csv -o fitted.toml --Q fixed",
+        )
+    )
+    argv = sys.argv[1:] if argv is None else argv
+    return parser.parse_args(argv or ["--help"])
+
+
+def _examples(*lines: str) -> str:
+    return "examples:" + "".join(f"\n  jaxuise {line}" for line in lines)
+
+
+def _whole(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and int(text) < 2**31):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2147483647")
+    return int(text)
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--plot", metavar="FILE", default="jaxuise-demo.png", help="default: %(default)s")
+    add("--case", type=int, choices=range(1, 7), default=1, help="the paper's H (default: 1)")
+    add("--seed", type=_whole, default=0, help="of the noise (default: 0)")
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", metavar="FILE", help="the CSV to write (default: standard output)")
+    add(
+        "--estimator",
+        choices=("ulise", "plise", "smooth"),
+        type=str.lower,
+        help="two filters, and a smoother that uses the whole record (default: ulise)",
+    )
+    add("--lag", type=_whole, metavar="STEPS", help="smooth, looking only this far ahead")
+    add(
+        "--plot",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="save a picture: .png, .svg or .pdf (default: the output's name with .png)",
+    )
+    add("--all-steps", action="store_true", help="also write the steps of dropped rows")
+    _record(parser)
+
+
+def _fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", metavar="FILE", required=True, help="the model file to write")
+    for name in "QR":
+        add(
+            f"--{name}",
+            choices=("diagonal", "scale", "full", "fixed"),
+            default="diagonal",
+            help=f"what is fitted of {name} (default: diagonal)",
+        )
+    _record(parser)
+
+
+def _record(parser: argparse.ArgumentParser) -> None:
+    def names(text: str) -> list[str]:
+        return [name.strip() for name in text.split(",")]
+
+    parser.add_argument("model", metavar="MODEL", help=_MODEL)
+    parser.add_argument("data", metavar="DATA", help="a record: text, .xlsx, .npz or .mat")
+    group = parser.add_argument_group("reading the record (seldom needed)")
+    add, time = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add("--outputs", type=names, metavar="A,B", help="the outputs' columns, in the model's order")
+    add("--controls", type=names, metavar="A,B", help="the known inputs' columns, likewise")
+    time("--time", metavar="COLUMN", help="the time column (default: found by its name)")
+    time("--no-time", dest="time", action="store_const", const=False, help="ignore the time")
+    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d (default: as stated, or s)")
+    add("--date-format", metavar="PATTERN", help="such as '%%d/%%m/%%Y %%H:%%M:%%S'")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--missing", action="append", default=[], metavar="TEXT", help="a mark of a missing value")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")

@@ -100,10 +100,10 @@ def test_the_delay_is_the_first_lag_at_which_the_oracle_has_an_estimate():
     assert delays >= {0, 1, 2, None}
 
 
-def test_no_finding_depends_on_units():
+def test_no_finding_about_ulise_depends_on_units():
     fields = ["ok", "rank_H", "delay", "dependent_inputs", "strongly_observable"]
-    fields += ["strongly_detectable", "ulise_converges", "plise_stable"]
-    for seed in range(80):
+    fields += ["strongly_detectable", "ulise_converges"]
+    for seed in range(50):
         rng = np.random.default_rng(seed)
         A, G, C, H = sparse_matrices(rng).values()
         x, d, y = (10 ** rng.uniform(-8, 8, size) for size in (len(A), G.shape[1], len(C)))

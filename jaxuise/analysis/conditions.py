@@ -21,8 +21,8 @@ _Part = tuple[dict[str, Any], list[Line]]
 def analyze(system: System) -> Report:
     """Find out, without a record, whether the sensors suffice to estimate this system.
 
-    Print the report for the findings in words, with a remedy for each failure. No finding depends
-    on the units of the signals. `steady_state` gives the accuracy to expect.
+    Print the report for the findings in words, with a remedy for each failure. `steady_state`
+    gives the accuracy to expect.
     """
     if not isinstance(system, System):
         raise ModelError(
@@ -33,6 +33,7 @@ def analyze(system: System) -> Report:
         raise ModelError("analyze needs concrete matrices. Call it outside jit, vmap and grad.")
     model = scaled(system)
     fields, lines = _inputs(system, model)
+    lines += _stated_rank(system)
     runs = fields["rank_condition"]
     averaged = model.with_mean_noise()
     parts = [_motions(averaged) if averaged.steps is None else _observability(model)]
@@ -79,9 +80,6 @@ def _inputs(system: System, model: Scaled) -> _Part:
         return fields, [Line("ok", "Inputs", "None is wholly unknown: ULISE is a Kalman filter.")]
     found = f"{low} of {p}" if low == high else f"{low} to {high} of {p}, changing with time"
     lines = [Line("ok", "Rank of H", f"{found}.")]
-    if p == system.p and system.rank_H is not None and not low == high == system.rank_H:
-        text = f"{found}, but the system has rank_H={system.rank_H}. Correct H, or drop rank_H."
-        lines = [Line("FAIL", "Rank of H", text)]
     if dependent and failure is None:  # a single step, which has no C2 G2
         lines.append(Line("FAIL", "Inputs", findings.dependence(dependent)))
     if failure:
@@ -95,6 +93,17 @@ def _inputs(system: System, model: Scaled) -> _Part:
         text = f"{_count(delay, 'step')}: d[k] is estimated from the outputs up to y[k+{delay}]."
         lines.append(Line("ok" if delay <= 1 else "note", "Delay", text.replace("k+0", "k")))
     return fields, lines
+
+
+def _stated_rank(system: System) -> list[Line]:
+    """`rank_H=` is about the whole of H, with the columns of the inputs that have a prior."""
+    if system.rank_H is None:
+        return []
+    found = ranks.rank_H(scaled(system.with_priors(dict.fromkeys(range(system.p)))))
+    if not (wrong := found[found != system.rank_H]).size:
+        return []
+    text = f"H has rank {wrong[0]}, but rank_H={system.rank_H}. Correct H, or leave rank_H out."
+    return [Line("FAIL", "Stated rank", text)]
 
 
 def _motions(model: Scaled) -> _Part:
@@ -161,7 +170,8 @@ def _filters(model: Scaled, runs: bool, motions: dict[str, Any], found: list[Lin
     quiet = unreached.values[unreached.on_circle]
     converges = runs and motions["strongly_detectable"] and not quiet.size
     bounded = runs and all(line.mark != "FAIL" for line in found)
-    growth = stability.plise_growth(model) if bounded else None
+    always = stability.plise_growth(model) if bounded else None
+    growth = always or (stability.plise_growth(model, vague=True) if bounded else None)
     fields = {
         "unit_circle_excited": not quiet.size,
         "ulise_converges": converges,
@@ -185,7 +195,7 @@ def _filters(model: Scaled, runs: bool, motions: dict[str, Any], found: list[Lin
     else:
         text = (
             f"Unstable. {paper}, {'but' if converges else 'and'} its errors grow by a factor of "
-            f"{listed(np.array([growth]))} a step. Use ulise."
+            f"{listed(np.array([growth]))} a step{'' if always else ' if P0 is large'}. Use ulise."
         )
     return fields, [ulise, Line("note" if growth else "ok", "PLISE", text)]
 

@@ -44,7 +44,8 @@ class Report:
             strong detectability, it makes up the paper's conditions for both ULISE and PLISE.
         ulise_converges: Whether ULISE's gains converge exponentially to a unique steady state.
         plise_conditions: Whether the paper's conditions for PLISE hold. They do not suffice.
-        plise_stable: Whether PLISE's errors stay bounded, by its own error recursion.
+        plise_stable: Whether PLISE's errors stay bounded, by its own error recursion, from an
+            exact start and from a vague one.
         uniformly_detectable, uniformly_stabilizable: For a time-varying system, the evidence of
             windowed Gramians over its own steps.
     """

@@ -27,6 +27,7 @@ class Scaled(NamedTuple):
     inputs: tuple[str, ...]  # those without a prior
     states: tuple[str, ...]  # the user's, which come first
     dtype: np.dtype  # the precision to which the matrices are known
+    input_units: Float[np.ndarray, " p"]  # the user's d is this times the rescaled one
 
     @property
     def steps(self) -> int | None:
@@ -92,6 +93,7 @@ def scaled(system: System) -> Scaled:
         ),
         states=system.states,
         dtype=dtype,
+        input_units=d,
     )
 
 

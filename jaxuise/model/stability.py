@@ -11,6 +11,8 @@ from jaxuise.model.scaling import Scaled
 from jaxuise.model.zeros import Zeros, null_space, pencil_zeros
 
 _PLISE_STEPS = 2000
+_CYCLE = 60  # the gain may cycle, so the loop is judged over this many steps together
+_VAGUE = 1e4  # the standard deviation of a vague start, beside that of the noise
 _RUNAWAY = 1e11  # the growth of a standard deviation that no stable transient reaches
 
 
@@ -39,9 +41,12 @@ def split(system: Scaled) -> Split:
     U1, U2 = left[:, :rank], left[:, rank:]
     R2 = U2.T @ R @ U2
     T1 = U1.T - U1.T @ R @ U2 @ np.linalg.lstsq(R2, U2.T, rcond=1e-30)[0]
-    gain = G @ right[:rank].T / np.maximum(sizes[:rank], 1e-100) @ T1
+    # d1 is orthogonal to d2 in the user's units. ULISE does not depend on that, but PLISE does.
+    V1, V2, units = right[:rank].T, right[rank:].T, system.input_units[:, None]
+    V1 = V1 - V2 @ np.linalg.lstsq(units * V2, units * V1, rcond=1e-30)[0]
+    gain = G @ V1 / np.maximum(sizes[:rank], 1e-100) @ T1
     noise = np.hstack([root(system.Q, system.rounding), gain @ root(R, 0)])
-    return Split(gain @ C, noise, G @ right[rank:].T, U2.T @ C, R2)
+    return Split(gain @ C, noise, G @ V2, U2.T @ C, R2)
 
 
 def root(covariance: Float[np.ndarray, "n n"], rounding: float) -> Float[np.ndarray, "n rank"]:
@@ -108,11 +113,12 @@ def drift(system: Scaled, zeros: Zeros) -> Drift | None:
     return Drift(np.array(values), states, inputs)
 
 
-def plise_growth(system: Scaled) -> float | None:
+def plise_growth(system: Scaled, *, vague: bool = False) -> float | None:
     """The factor by which PLISE's errors grow each step, or None if they stay bounded.
 
-    It runs PLISE's covariance recursion, which is no Riccati equation and has no closed test. The
-    rank condition must hold, and ULISE must not diverge.
+    It runs PLISE's covariance recursion, which is no Riccati equation and has no closed test. It
+    can settle from an exact start and still diverge from a `vague` one. The rank condition must
+    hold, and ULISE must not diverge.
     """
     A = system.A
     direct, noise, G2, C2, R2 = split(system)
@@ -133,22 +139,22 @@ def plise_growth(system: Scaled) -> float | None:
 
     unit = max(1.0, float(np.abs(noise).max(initial=0)))
     factor = np.eye(n + sensor.shape[1])
-    factor[:n, :n] *= unit
-    variances, peak, loop = np.zeros(n), 0.0, A
+    factor[:n, :n] *= _VAGUE * unit * vague
+    variances, history, product = np.zeros(n), [], np.eye(n)
     for step in range(_PLISE_STEPS):
         directions, sizes = np.linalg.qr((innovation @ factor).T)
         gain = corrected @ factor @ directions
         loop = passed - np.linalg.solve(sizes, gain.T).T @ innovation
         S = triangle(np.hstack([loop @ factor, noise]).T).T
         factor[:n, :n], before, variances = S, variances, np.sum(S**2, axis=1)
-        if np.all(np.abs(variances - before) <= 1e-9 * variances) or variances.max() < 1e-200:
+        history.append(float(variances.sum()))
+        if np.all(np.abs(variances - before) <= 1e-9 * variances) or history[-1] < 1e-200:
             return None
-        if variances.max() > (_RUNAWAY * unit) ** 2:
-            break
-        if step < _PLISE_STEPS // 2:
-            peak = max(peak, variances.sum())
-    else:
-        if variances.sum() <= peak:
-            return None
-    radius = float(np.abs(np.linalg.eigvals(loop[:, :n])).max())
-    return radius if radius > 1 + system.rounding else None
+        if step and history[-1] > (_RUNAWAY * unit) ** 2:
+            return (history[-1] / history[step // 2]) ** (0.5 / (step - step // 2))
+        if step >= _PLISE_STEPS - _CYCLE:
+            product = loop[:, :n] @ product
+    if history[-1] <= max(history[: _PLISE_STEPS // 2]):
+        return None
+    growth = float(np.abs(np.linalg.eigvals(product)).max()) ** (1 / _CYCLE)
+    return growth if growth > 1 + system.rounding else None

@@ -1,0 +1,186 @@
+"""The filter and the smoother against their peers."""
+
+from functools import partial
+from typing import Any
+
+import jax
+
+import jaxuise as ju
+from benchmarks import filters, workloads
+from benchmarks.filters import Contender
+from benchmarks.measure import OURS, Figure, Result, distance, fresh, require_close, timed
+from benchmarks.workloads import Work
+
+FLOOR = "the floor"
+TOLERANCE = 0.01  # standard deviations; the wide prior alone accounts for some of it
+
+PEERS: dict[str, Contender] = {
+    "dynamax": filters.dynamax,
+    "cuthbert": filters.cuthbert,
+    "cuthbert, kernels": partial(filters.cuthbert, kernels=True),
+    "statsmodels": filters.statsmodels,
+    "statsmodels, univariate": partial(filters.statsmodels, univariate=True),
+    "simdkalman": filters.simdkalman,
+    "filterpy": filters.filterpy,
+    "NumPy": filters.numpy,
+}
+SMOOTHERS: dict[str, Contender] = {
+    "dynamax": partial(filters.dynamax, smooth=True),
+    "statsmodels": partial(filters.statsmodels, smooth=True),
+    "statsmodels, univariate": partial(filters.statsmodels, smooth=True, univariate=True),
+}
+
+
+def _race(title: str, work: Work, shares: dict[str, float], *, smooth: bool = False) -> Result:
+    """Time the peers named in `shares`. A slow one that sets no target runs a part of the work."""
+    ours = filters.jaxuise(work, smooth=smooth)
+    result = Result(title, {OURS: timed(ours)})
+    reference = ours()[1]
+    for name, contender in (SMOOTHERS if smooth else PEERS).items():
+        if (share := shares.get(name.split(",")[0])) is None:
+            continue
+        part = work.part(share)
+        timing = timed(contender(part), partial(_check, name, reference))
+        timing.share = len(part.y) / len(work.y)
+        timing.seconds /= timing.share
+        timing.cpu_seconds /= timing.share
+        result.timings[name] = timing
+    result.timings[FLOOR] = timed(filters.floor(work))
+    return result
+
+
+def _check(name: str, reference: ju.Estimate, answer: Any) -> float:
+    return require_close(name, distance(answer[0], reference.x, reference.x_std), TOLERANCE)
+
+
+def batch(quick: bool) -> Result:
+    """Many runs of the paper's example."""
+    runs = 100 if quick else 1000
+    slow = {"cuthbert": 0.02, "statsmodels": 0.05, "simdkalman": 0.1, "filterpy": 0.01}
+    shares = {"dynamax": 1, "NumPy": 1} | slow
+    result = _race(f"H³, {runs} runs × 1000 steps", workloads.fault(1000, runs), shares)
+    result.faster("dynamax", target=3.5)
+    result.within(FLOOR, aim=1.5)
+    return result
+
+
+def long(quick: bool) -> Result:
+    """One long run of the paper's example."""
+    steps = 20_000 if quick else 10**6
+    shares = {"statsmodels": 1, "dynamax": 0.05, "cuthbert": 0.02, "filterpy": 0.01, "NumPy": 0.003}
+    result = _race(f"H³, one run of {steps:,} steps", workloads.fault(steps), shares)
+    result.faster("statsmodels", target=25, aim=50)
+    result.within(FLOOR)
+    return result
+
+
+def large(quick: bool) -> Result:
+    """A hundred states."""
+    steps = 500 if quick else 10**4
+    shares = {"dynamax": 1, "statsmodels": 1, "cuthbert": 0.05, "filterpy": 0.1}
+    title = f"n = 100, l = 20, p = 4, {steps:,} steps"
+    result = _race(title, workloads.dense(100, steps), shares)
+    result.faster("dynamax", target=10, aim=30)
+    result.faster("statsmodels")
+    return result
+
+
+def varying(quick: bool) -> Result:
+    """Gains that never settle."""
+    steps = 5000 if quick else 50_000
+    shares = {"dynamax": 1, "statsmodels": 1, "cuthbert": 0.2}
+    result = _race(f"H³ with time-varying A, {steps:,} steps", workloads.varying(steps), shares)
+    result.faster("dynamax", target=2, aim=4)
+    result.faster("statsmodels")
+    return result
+
+
+def gaps(quick: bool) -> Result:
+    """Missing entries."""
+    steps = 5000 if quick else 10**5
+    title = f"H³, {steps:,} steps, 5% of entries missing"
+    result = _race(title, workloads.gappy(steps), {"statsmodels": 1, "cuthbert": 1})
+    result.faster("statsmodels", "cuthbert", target=1, aim=2)
+    return result
+
+
+def smoother(quick: bool) -> Result:
+    """The smoother over a whole record."""
+    steps = 5000 if quick else 10**5
+    shares = {"statsmodels": 1, "dynamax": 1}
+    result = _race(f"`smooth`, H³, {steps:,} steps", workloads.fault(steps), shares, smooth=True)
+    result.faster("statsmodels", "dynamax", target=5)
+    return result
+
+
+def smoother_growth(quick: bool) -> Result:
+    """The smoother's time and memory on a record ten times as long."""
+    steps = 5000 if quick else 10**5
+    longer = workloads.fault(10 * steps)
+    result = Result(f"`smooth`, H³, {10 * steps:,} steps against {steps:,}")
+    for name, work in ((OURS, longer), (f"{OURS}, a tenth", longer.part(0.1))):
+        timing = result.timings[name] = timed(filters.jaxuise(work, smooth=True))
+        # XLA's own count of the buffers, since the process's fixed size would flatter the ratio.
+        lowered = jax.jit(partial(ju.smooth, **work.start())).lower(work.system(), work.y)
+        used = lowered.compile().memory_analysis()
+        timing.peak_bytes = used.temp_size_in_bytes + used.output_size_in_bytes
+    whole, tenth = result.timings.values()
+    result.figures += [
+        Figure("growth of time", whole.seconds / tenth.seconds, "×", False, 12),
+        Figure("growth of memory", whole.peak_bytes / tenth.peak_bytes, "×", False, 12),
+    ]
+    return result
+
+
+def online(quick: bool) -> Result:
+    """One sample at a time, from a Python loop."""
+    work = workloads.fault(200 if quick else 2000)
+    reference = filters.jaxuise(work)()[1]
+    result = Result("`online.step`, H³, one sample")
+    for name, contender in ((OURS, filters.jaxuise_online), ("filterpy", filters.filterpy)):
+        timing = result.timings[name] = timed(contender(work), partial(_check, name, reference))
+        timing.seconds /= len(work.y)
+        timing.cpu_seconds /= len(work.y)
+    result.faster("filterpy", target=1)
+    return result
+
+
+def _in_fresh_processes(title: str, work: Work, peers: list[str], tries: int) -> Result:
+    result, reference = Result(title), filters.jaxuise(work)()[1]
+    for name, contender in (
+        {OURS: filters.jaxuise} | {peer: PEERS[peer] for peer in peers}
+    ).items():
+        calls = [fresh(contender, work) for _ in range(tries)]
+        means, timing = min(calls, key=lambda call: call[1].seconds)
+        timing.error = _check(name, reference, (means,))
+        result.timings[name] = timing
+    return result
+
+
+def first_call(quick: bool) -> Result:
+    """The first call of a new process."""
+    title = "first call, H³, 1000 steps, compilation included"
+    result = _in_fresh_processes(title, workloads.fault(1000), ["dynamax"], 1 if quick else 3)
+    result.within("dynamax", target=2.5, aim=1)
+    return result
+
+
+def _memory(title: str, work: Work, peers: list[str]) -> Result:
+    result = _in_fresh_processes(f"first call and its memory, {title}", work, peers, 1)
+    for name, timing in result.timings.items():
+        result.figures.append(
+            Figure(f"peak memory of {name}", timing.peak_bytes / 1e9, " GB", False)
+        )
+    return result
+
+
+def batch_memory(quick: bool) -> Result:
+    """The peak memory of a process that filters a batch."""
+    runs = 100 if quick else 1000
+    return _memory(f"H³, {runs} runs × 1000 steps", workloads.fault(1000, runs), ["dynamax"])
+
+
+def long_memory(quick: bool) -> Result:
+    """The peak memory of a process that filters one long run."""
+    steps = 20_000 if quick else 10**6
+    return _memory(f"H³, {steps:,} steps", workloads.fault(steps), ["statsmodels", "dynamax"])

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxuise.estimators.offline import smooth as smooth
     from jaxuise.estimators.offline import ulise as ulise
     from jaxuise.estimators.simulation import simulate as simulate
+    from jaxuise.fitting.driver import fit as fit
     from jaxuise.io.model import load_model as load_model
     from jaxuise.io.model import save_model as save_model
     from jaxuise.io.record import read_record as read_record
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from jaxuise.model.priors import RandomWalk as RandomWalk
     from jaxuise.model.priors import White as White
     from jaxuise.model.system import System as System
+    from jaxuise.montecarlo.study import monte_carlo as monte_carlo
 
 __version__ = "0.1.0"
 
@@ -48,6 +50,7 @@ _HOMES = {
     "White": "model.priors",
     "analyze": "analysis.conditions",
     "discretize": "model.discretize",
+    "fit": "fitting.driver",
     "load_model": "io.model",
     "read_record": "io.record",
     "save_model": "io.model",
@@ -58,6 +61,7 @@ _HOMES = {
     "smooth": "estimators.offline",
     "log_likelihood": "estimators.offline",
     "simulate": "estimators.simulation",
+    "monte_carlo": "montecarlo.study",
     "steady_state": "analysis.steady",
 }
 _MODULES = {"examples": "examples", "online": "estimators.online"}

@@ -1,20 +1,21 @@
 """Draw records from a system."""
 
 import functools
+import math
 import operator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxuise.core import loops
-from jaxuise.core.linalg import factorise
-from jaxuise.core.precision import working_dtype
+from jaxuise.core.linalg import dot, factorise, gram_schmidt
+from jaxuise.core.precision import singular_below, working_dtype
 from jaxuise.errors import DataError, JaxuiseError
 from jaxuise.estimators import arguments
+from jaxuise.estimators.noise import Source, normals
 from jaxuise.model import validation
 from jaxuise.model.system import System
 
@@ -65,44 +66,86 @@ def require_key(key: Any) -> None:
         raise JaxuiseError("key must be one random key, such as jax.random.key(0).")
 
 
-def count_of_runs(runs: Any) -> int:
+def count_of_runs(runs: Any, name: str = "runs") -> int:
     if isinstance(runs, bool) or not hasattr(runs, "__index__") or operator.index(runs) < 1:
-        raise JaxuiseError(f"runs is {runs!r}. Give a whole number from 1 up, such as 10**4.")
+        raise JaxuiseError(f"{name} is {runs!r}. Give a whole number from 1 up, such as 10**4.")
     return operator.index(runs)
+
+
+def triangular(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, "n n"]]:
+    """The Cholesky factor L of a covariance that may be singular, and the W that makes W L white.
+
+    An entry that the earlier ones determine has a zero column in L and a zero row in W. A pivoted
+    factor would not do: rounding picks its pivots, so close systems would get unrelated noise.
+    """
+    size, dtype = len(covariance), covariance.dtype
+    negligible = (10 * singular_below(dtype)) ** 0.5
+    pivoted, eye = factorise(covariance), jnp.eye(size, dtype=dtype)
+    factor, _, inverse = gram_schmidt(pivoted.factor, size, negligible=negligible, carried=eye)
+    inverse = jnp.where(jnp.diagonal(factor)[:, None] > 0, inverse, 0)
+    return loops.choose(pivoted.semidefinite, (factor, inverse), (eye * jnp.nan,) * 2)
+
+
+class Plant(NamedTuple):
+    """A system as maps of the state, unit noise and (d, u). Any may have time first."""
+
+    move: Float[Array, "*T n 2*n"]  # [A, Q½]
+    sense: Float[Array, "*T l n+l"]  # [C, R½]
+    drive: Float[Array, "*T n+l p+m"]  # [[G, B], [H, D]]
+    spread: Float[Array, "n n"]  # P0½
+
+    @staticmethod
+    def of(system: System, P0: Array) -> "Plant":
+        A, B, C, D, G, H, Q, R = (getattr(system, M).astype(working_dtype()) for M in "ABCDGHQR")
+        root = jnp.vectorize(lambda M: triangular(M)[0], signature="(n,n)->(n,n)")
+        drive = _joined(_joined(G, B), _joined(H, D), axis=-2)
+        return Plant(_joined(A, root(Q)), _joined(C, root(R)), drive, root(P0.astype(A.dtype)))
+
+    def run(
+        self,
+        source: Source,
+        runs: UInt32[Array, " runs"],
+        x0: Float[Array, "n #runs"],
+        d: Float[Array, "T p #runs"],
+        u: Float[Array, "T m #runs"],
+    ) -> tuple[Float[Array, "T n runs"], Float[Array, "T l runs"]]:
+        """x and y. The runs come last, so that every operation is vectorised along them."""
+        n, l, dtype = len(self.spread), self.sense.shape[-2], self.spread.dtype
+
+        def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
+            pairs, inputs, own = now
+            move, sense, drive = (M if M.ndim == 2 else own[i] for i, M in enumerate(self[:3]))
+            noise, driven = normals(pairs, dtype), dot(drive, inputs)
+            y = dot(sense, jnp.concatenate([x, noise[n : n + l]])) + driven[n:]
+            return dot(move, jnp.concatenate([x, noise[:n]])) + driven[:n], (x, y)
+
+        first = normals(source.pairs(runs, 0, 1, n + l)[0], dtype)[:n]
+        start = x0.astype(dtype) + dot(self.spread, first)
+        inputs = _joined(d.astype(dtype), u.astype(dtype), axis=1)
+        varying = [M if M.ndim == 3 else None for M in self[:3]]
+        return loops.scan(step, start, (source.pairs(runs, 1, len(d), n + l), inputs, varying))[1]
+
+
+def _joined(first: Array, second: Array, axis: int = -1) -> Array:
+    """Concatenate, after broadcasting the other axes."""
+    parts = [jnp.moveaxis(part, axis, -1) for part in (first, second)]
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    parts = [jnp.broadcast_to(part, shape + part.shape[-1:]) for part in parts]
+    return jnp.concatenate([jnp.moveaxis(part, -1, axis) for part in parts], axis)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _simulate(
     batch: tuple[int, ...], system: System, key: Array, d: Array, u: Array, x0: Array, P0: Array
 ) -> Run:
-    dtype, steps, n = working_dtype(), d.shape[-2], system.n
-    A, B, C, D, G, H, Q, R = (getattr(system, name).astype(dtype) for name in "ABCDGHQR")
+    count = math.prod(batch)
 
-    def times(M: Array, rows: Array) -> Array:
-        pattern = "kij,...kj->...ki" if M.ndim == 3 else "ij,...kj->...ki"
-        return jnp.einsum(pattern, M, rows, precision=lax.Precision.HIGHEST)
+    def runs_last(array: Array, rank: int) -> Array:
+        own = array.shape[array.ndim - rank :]
+        if array.ndim == rank:
+            return array[..., None]
+        return jnp.moveaxis(jnp.broadcast_to(array, batch + own).reshape(count, *own), 0, -1)
 
-    def root(M: Array) -> Array:
-        return (jax.vmap(factorise) if M.ndim == 3 else factorise)(M).factor
-
-    def draw(index: Array) -> Array:
-        return jax.random.normal(jax.random.fold_in(key, index), (steps + 1, n + system.l), dtype)
-
-    def full(array: Array, rank: int) -> Array:
-        return jnp.broadcast_to(array.astype(dtype), batch + array.shape[array.ndim - rank :])
-
-    noise = jax.vmap(draw)(jnp.arange(np.prod(batch, dtype=int), dtype=jnp.uint32))
-    noise = noise.reshape(batch + noise.shape[1:])
-    start = full(x0, 1) + times(root(P0), noise[..., :1, :n])[..., 0, :]
-    pushes = full(times(G, d), 2) + full(times(B, u), 2) + times(root(Q), noise[..., 1:, :n])
-
-    def step(x: Array, now: tuple[Array, Array | None]) -> tuple[Array, Array]:
-        push, own = now
-        return jnp.matmul(
-            x, (A if own is None else own).T, precision=lax.Precision.HIGHEST
-        ) + push, x
-
-    _, x = loops.scan(step, start, (jnp.moveaxis(pushes, -2, 0), A if A.ndim == 3 else None))
-    x = jnp.moveaxis(x, 0, -2)
-    known = full(times(H, d), 2) + full(times(D, u), 2)
-    return Run(x, times(C, x) + known + times(root(R), noise[..., 1:, n:]))
+    given = runs_last(x0, 1), runs_last(d, 2), runs_last(u, 2)
+    parts = Plant.of(system, P0).run(Source.of(key), jnp.arange(count, dtype=np.uint32), *given)
+    return Run(*(jnp.moveaxis(part, -1, 0).reshape(batch + part.shape[:2]) for part in parts))

@@ -1,0 +1,1 @@
+"""Simulation, estimation and the statistics of the errors, fused."""

@@ -1,0 +1,152 @@
+"""The compiled loop: simulate a chunk of runs, estimate it, and add it to the tally."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int
+
+from jaxuise.core import loops
+from jaxuise.errors import JaxuiseError
+from jaxuise.estimators.arguments import Start
+from jaxuise.estimators.estimate import Estimate
+from jaxuise.estimators.noise import Source
+from jaxuise.estimators.simulation import Plant
+from jaxuise.model.system import System
+from jaxuise.montecarlo.tally import Tally, merged
+
+AXIS = "jaxuise_runs"
+
+
+@jax.tree_util.register_pytree_node_class
+class Function:
+    """A user's function as an argument of `jit`.
+
+    The arrays bound in a `functools.partial` or an Equinox module are traced, and the rest is
+    compared by value. So an equal partial compiles nothing.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if type(function) is functools.partial:
+            function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
+        self.call = function
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        leaves, structure = jax.tree.flatten(self.call)
+        traced = [
+            isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct) for leaf in leaves
+        ]
+        arrays = [leaf if flag else None for leaf, flag in zip(leaves, traced, strict=True)]
+        rest = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
+        return arrays, (structure, rest)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, arrays: list[Any]) -> "Function":
+        structure, rest = static
+        pairs = zip(arrays, rest, strict=True)
+        return cls(
+            structure.unflatten([array if fixed is None else fixed for array, fixed in pairs])
+        )
+
+
+class Study(NamedTuple):
+    """Everything that a run depends on, but its index."""
+
+    system: System
+    model: System
+    estimator: Function
+    source: Source
+    d: Any  # an array, or a Function of a key
+    u: Any
+    start: Start | None
+
+
+class Plan(NamedTuple):
+    """The choices that are fixed at compile time."""
+
+    chunk: int
+    mesh: Mesh | None
+    states: tuple[int, ...]  # of the system, that the model's stand for
+    inputs: tuple[int, ...]
+    turns: int | None = None  # chunks for each device; a fixed number has a reverse derivative
+
+    @property
+    def stride(self) -> int:
+        """The runs that all the devices take in one turn."""
+        return self.chunk * (self.mesh.size if self.mesh else 1)
+
+
+def _estimated(study: Study, y: Array) -> Estimate:
+    estimator = study.estimator.call
+    x0, P0 = study.start or (None, None)
+    options = {"x0": x0, "P0": P0}
+    parameters = inspect.signature(estimator).parameters.values()
+    if any(each.name == "full_cov" or each.kind == each.VAR_KEYWORD for each in parameters):
+        options["full_cov"] = True
+    for bound in getattr(estimator, "keywords", ()):
+        options.pop(bound, None)
+    estimate = estimator(study.model, y, study.u if study.model.m else None, **options)
+    if not isinstance(estimate, Estimate) or estimate.x.shape != (*y.shape[:2], study.model.n):
+        raise JaxuiseError(
+            "estimator must return an Estimate of the whole batch, as ulise, plise and smooth do."
+        )
+    return estimate
+
+
+def _chunk(plan: Plan, study: Study, plant: Plant, runs: Array, end: Array) -> Tally:
+    d = study.d
+    if isinstance(d, Function):
+        draw = lambda run: jnp.asarray(study.d.call(study.source.key(run)))  # noqa: E731
+        d = jax.vmap(draw, out_axes=-1)(runs)
+    d = d.reshape(len(study.u), study.system.p, len(runs) if d is not study.d else 1)
+    x0 = study.start.x0 if study.start else np.zeros(study.system.n)
+    x, y = plant.run(study.source, runs, jnp.asarray(x0)[:, None], d, study.u[..., None])
+    if plan.states != tuple(range(study.system.n)):
+        kept = np.array(plan.states)
+        start = study.start and Start(x0[kept], study.start.P0[np.ix_(kept, kept)])
+        x, study = x[:, kept], study._replace(start=start)
+    if plan.inputs != tuple(range(study.system.p)):
+        d = d[:, np.array(plan.inputs, int)]
+    return Tally.of(_estimated(study, jnp.moveaxis(y, -1, 0)), x, d.astype(x.dtype), runs < end)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def tally(plan: Plan, study: Study, first: Int[Array, ""], end: Int[Array, ""]) -> Tally:
+    """Of the runs from `first` up to `end`, dealt out to the devices a chunk at a time."""
+
+    def on_device(study: Study, first: Array, end: Array) -> Tally:
+        n = study.system.n
+        plant = Plant.of(
+            study.system, jnp.asarray(study.start.P0 if study.start else np.zeros((n, n)))
+        )
+        own = first + (lax.axis_index(AXIS) * plan.chunk if plan.mesh else 0)
+
+        @jax.jit  # traced once, for its shapes and for the loop
+        def one(turn: Array) -> Tally:
+            runs = own + turn * plan.stride + jnp.arange(plan.chunk, dtype=np.int32)
+            return _chunk(plan, study, plant, runs.astype(np.uint32), end.astype(np.uint32))
+
+        def add(turn: Array, total: Tally) -> Tally:
+            return merged(total, one(turn))
+
+        empty = loops.zeros(jax.eval_shape(one, jnp.int32(0)))
+        if plan.turns is None:
+            total = loops.repeat(-((first - end) // plan.stride), add, empty)
+        else:
+            total = loops.repeat(plan.turns, jax.checkpoint(add), empty)
+        return lax.all_gather(total, AXIS).pooled() if plan.mesh else total
+
+    if plan.mesh is None:
+        return on_device(study, first, end)
+    # Without the check of what varies, a user's estimator needs no casts to run here.
+    shared = PartitionSpec()
+    spread = jax.shard_map(
+        on_device, mesh=plan.mesh, in_specs=shared, out_specs=shared, check_vma=False
+    )
+    return spread(study, first, end)

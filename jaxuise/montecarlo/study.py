@@ -1,0 +1,196 @@
+"""The public call: check the arguments, size the chunks, run them, and report failures."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
+
+from jaxuise.core.status import Status
+from jaxuise.errors import DataError, EstimationWarning, JaxuiseError, ModelError
+from jaxuise.estimators import arguments, diagnosis
+from jaxuise.estimators.estimate import Estimate
+from jaxuise.estimators.noise import Source
+from jaxuise.estimators.offline import ulise
+from jaxuise.estimators.simulation import count_of_runs, require_key
+from jaxuise.model import validation
+from jaxuise.model.system import System
+from jaxuise.montecarlo import chunks
+from jaxuise.montecarlo.chunks import Function, Plan, Study
+from jaxuise.montecarlo.result import MonteCarlo, fields
+from jaxuise.montecarlo.tally import Tally, merged
+
+# The numbers in a chunk's x, d and y: a CPU works best near its cache, an accelerator when full.
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**21, 2**26
+_FEWEST, _MOST = 32, 2**16  # runs in a chunk
+_TURNS = 32  # chunks between two looks at the progress bar and at Ctrl-C
+_RUN_LIMIT = 2 * 10**9  # the counts are 32-bit
+_QUIET = 2.0  # seconds before a progress bar that nobody asked for appears
+
+
+def monte_carlo(
+    system: System,
+    key: PRNGKeyArray,
+    d: Any,
+    u: Any = None,
+    *,
+    runs: int = 1000,
+    x0: Any = None,
+    P0: Any = None,
+    estimator: Callable[..., Estimate] = ulise,
+    model: System | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> MonteCarlo:
+    """Simulate many runs, estimate each, and return the statistics of the errors at each step.
+
+    Memory does not grow with `runs`. Run i has the noise of `simulate`'s run i with the same key,
+    so the chunk size and the devices change nothing beyond rounding.
+
+    Args:
+        system: The true system.
+        d: The true inputs, (T, p), or a JAX function from a key to them, called for each run.
+        u: The known inputs, (T, m), if the system has B or D.
+        x0, P0: The mean and covariance from which x[0] is drawn, and which the estimator is given.
+            Without them x[0] is zero, and the estimator knows nothing of it.
+        estimator: `ulise`, `plise`, `smooth`, a `functools.partial` of one, or a function with
+            their arguments. It gets a batch of runs.
+        model: The system that the estimator is given, if not the true one. It may leave out some
+            of the named states and inputs, or all the inputs.
+        chunk_size: The runs that a device holds at once. By default it suits the device.
+        devices: The devices that share the runs. By default all, those of other processes too, but
+            under `jit`, `vmap` or `grad` only the one in use.
+        progress: Whether to show a progress bar. By default it shows once a call proves long.
+
+    Raises:
+        ModelError, DataError: For bad arguments, as in `ulise`. Failed runs draw a warning.
+    """
+    model = system if model is None else model
+    study, traced = _checked(system, model, estimator, key, d, u, x0, P0)
+    runs = count_of_runs(runs)
+    if runs > _RUN_LIMIT:
+        raise JaxuiseError(f"runs is {runs:,}. Give at most {_RUN_LIMIT:,}, or use several keys.")
+    plan = _plan(study, runs, chunk_size, _mesh(devices, traced))
+    if traced:
+        plan = plan._replace(turns=-(-runs // plan.stride))
+        total = chunks.tally(plan, study, np.int32(0), np.int32(runs))
+    else:
+        total = _in_rounds(plan, study, runs, progress)
+    result = MonteCarlo(**fields(total), runs=runs, states=model.states, inputs=model.inputs)
+    if not validation.is_traced(result):
+        _report(result, model)
+    return result
+
+
+def _checked(
+    system: System, model: System, estimator: Any, key: Any, d: Any, u: Any, x0: Any, P0: Any
+) -> tuple[Study, bool]:
+    """The study, and whether anything in it is traced."""
+    arguments.require_system(system)
+    if not isinstance(model, System):
+        raise ModelError(f"model must be a System, but is of type {type(model).__name__}.")
+    arguments.require_system(model)
+    if (model.l, model.m) != (system.l, system.m):
+        raise ModelError(
+            f"model has {model.l} outputs and {model.m} known inputs, but the system has "
+            f"{system.l} and {system.m}. Give both the same."
+        )
+    if not callable(estimator):
+        raise JaxuiseError(f"estimator is {estimator!r}. Give a function, such as jaxuise.plise.")
+    require_key(key)
+    if callable(d):
+        # One draw gives the shape, and shows whether the function holds traced values.
+        sample = arguments.signals("d(key)", d(key), system.inputs, "unknown input")
+    else:
+        sample = d = arguments.signals("d", d, system.inputs, "unknown input")
+        validation.require_finite("d", d, DataError)
+    for each in (system, model):
+        arguments.require_steps(each, "d", sample)
+    u = arguments.controls(system, u, sample.shape[-2], "d")
+    start = arguments.start(system, x0, P0)
+    for name, array, rank in (("d", sample, 2), ("u", u, 2), ("x0", start and start.x0, 1)):
+        if array is not None and array.ndim > rank:
+            raise DataError(
+                f"{name} has shape {array.shape}, but all runs share it. Give it no batch axis. "
+                "For runs that differ, make d a function of a key, or widen P0."
+            )
+    d = Function(d) if callable(d) else d
+    study = Study(system, model, Function(estimator), Source.of(key), d, u, start)
+    return study, validation.is_traced(study, sample)
+
+
+def _counterparts(role: str, own: tuple[str, ...], true: tuple[str, ...]) -> tuple[int, ...]:
+    """The system's signals that the model's stand for: by name, or else by position."""
+    named = own != validation.default_names("x" if role == "states" else "d", len(own))
+    if (named or not own) and set(own) <= set(true):
+        return tuple(map(true.index, own))
+    if len(own) != len(true):
+        raise ModelError(
+            f"model has {len(own)} {role}, but the system has {len(true)}. Name the {role} of both, "
+            "so that each of the model's is one of the system's."
+        )
+    return tuple(range(len(own)))
+
+
+def _mesh(devices: Any, traced: bool) -> Mesh | None:
+    if devices is None:
+        devices = [] if traced or jax.device_count() == 1 else jax.devices()
+        return Mesh(np.array(devices), chunks.AXIS) if devices else None
+    listed = np.ravel(np.array(devices, dtype=object))
+    valid = all(isinstance(device, jax.Device) for device in listed)
+    if not (valid and 0 < len(listed) == len(set(listed))):
+        raise JaxuiseError(f"devices is {devices!r}. Give a list such as jax.devices()[:2].")
+    return Mesh(listed, chunks.AXIS)
+
+
+def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | None) -> Plan:
+    system, model = study.system, study.model
+    each = -(-runs // (mesh.size if mesh else 1))
+    if chunk is None:
+        platform = mesh.devices[0].platform if mesh else jax.default_backend()
+        numbers = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
+        fitting = numbers // (len(study.u) * (system.n + system.p + system.l))
+        chunk = int(np.clip(fitting // _FEWEST * _FEWEST, _FEWEST, _MOST))
+    states = _counterparts("states", model.states, system.states)
+    inputs = _counterparts("inputs", model.inputs, system.inputs)
+    return Plan(min(count_of_runs(chunk, "chunk_size"), each), mesh, states, inputs)
+
+
+def _in_rounds(plan: Plan, study: Study, runs: int, progress: bool | None) -> Tally:
+    """Only the tally of each round comes back to the host."""
+    from tqdm import tqdm
+
+    if plan.mesh:  # an array that is tied to one device could not join the others
+        study = jax.device_get(study)
+    hidden = progress is False or jax.process_index() > 0
+    total, length = None, _TURNS * plan.stride
+    with tqdm(
+        total=runs,
+        unit="run",
+        unit_scale=True,
+        leave=bool(progress),
+        disable=hidden,
+        delay=0 if progress else _QUIET,
+    ) as bar:
+        for first in range(0, runs, length):
+            end = min(first + length, runs)
+            part = chunks.tally(plan, study, np.int32(first), np.int32(end))
+            if not validation.is_traced(part):
+                part = jax.device_get(part)
+                bar.update(end - first)
+            total = part if total is None else merged(total, part)
+    assert total is not None
+    return total
+
+
+def _report(result: MonteCarlo, model: System) -> None:
+    status, failed = Status(int(result.status)), int(result.failed)
+    if status > Status.BAD_DATA:
+        diagnosis.fail(model, status)
+    if status != Status.OK:
+        count = f"{failed:,} of {result.runs:,} runs failed and are left out. " if failed else ""
+        warnings.warn(count + result.message, EstimationWarning, stacklevel=3)

@@ -1,0 +1,117 @@
+"""What is kept of a group of runs. Its size does not depend on their number."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxuise.core.status import Status
+from jaxuise.estimators.estimate import Estimate
+from jaxuise.estimators.simulation import triangular
+from jaxuise.montecarlo.moments import Moments, pooled, positive
+
+_UNROLLED = 8  # entries, up to which a product is faster written out
+
+
+class Errors(NamedTuple):
+    """Of x or of d, at each step."""
+
+    error: Moments
+    square: Moments
+    nees: Moments
+    variance: Moments  # as the estimator reports it
+    dof: Moments
+
+
+class _Scored(NamedTuple):
+    """The errors of a chunk, with the runs last. What the runs share has length one there."""
+
+    error: Float[Array, "T size runs"]
+    known: Bool[Array, "T size #runs"]
+    variance: Float[Array, "T size #runs"]
+    nees: Float[Array, "T runs"]
+    dof: Float[Array, "T #runs"]
+
+    @staticmethod
+    def of(truth: Array, value: Array, std: Array, cov: Array | None) -> "_Scored":
+        def runs_last(array: Array, rank: int) -> Array:
+            return array[..., None] if array.ndim == rank else jnp.moveaxis(array, 0, -1)
+
+        known, size = ~jnp.isinf(std), std.shape[-1]
+        std = jnp.where(known, std, 0)
+        error = jnp.where(runs_last(known, 2), runs_last(value, 2) - truth, 0)
+        if cov is None or size == 0:
+            counted = runs_last(std != 0, 2)
+            nees = (
+                jnp.where(counted, error / runs_last(jnp.where(std == 0, 1, std), 2), 0) ** 2
+            ).sum(1)
+        else:
+            cov = jnp.where(known[..., None] & known[..., None, :], cov, 0)
+            white = jnp.vectorize(lambda P: triangular(P)[1], signature="(n,n)->(n,n)")(cov)
+            counted = runs_last((white != 0).any(-1), 2)
+            nees = _squared_norm(runs_last(white, 3), error)
+        dof = counted.sum(1).astype(error.dtype)
+        return _Scored(error, runs_last(known, 2), runs_last(std, 2) ** 2, nees, dof)
+
+    def over(self, sound: Bool[Array, " runs"]) -> Errors:
+        error = Moments.of(self.error, self.known, sound)
+        scale = positive(error.mean**2 + error.deviation**2)
+        return Errors(
+            error=error,
+            square=Moments.of(self.error**2 * (1 / scale)[..., None], self.known, sound).times(
+                scale
+            ),
+            nees=Moments.of(self.nees, self.dof > 0, sound),
+            variance=Moments.of(self.variance, self.known, sound),
+            dof=Moments.of(self.dof, self.dof >= 0, sound),
+        )
+
+
+def _squared_norm(
+    lower: Float[Array, "T size size #runs"], error: Float[Array, "T size runs"]
+) -> Float[Array, "T runs"]:
+    size = error.shape[1]
+    if size <= _UNROLLED:
+        rows = (sum(lower[:, i, j] * error[:, j] for j in range(i + 1)) for i in range(size))
+        return jnp.asarray(sum(row**2 for row in rows))
+    return (jnp.einsum("kijr,kjr->kir", lower, error, precision=lax.Precision.HIGHEST) ** 2).sum(1)
+
+
+class Tally(NamedTuple):
+    x: Errors
+    d: Errors
+    failed: Int[Array, ""]
+    status: Int[Array, ""]
+
+    @staticmethod
+    def of(
+        estimate: Estimate,
+        x: Float[Array, "T n runs"],
+        d: Float[Array, "T p #runs"],
+        wanted: Bool[Array, " runs"],
+    ) -> "Tally":
+        """A run has failed if it has an error that is not finite where the estimator claims one."""
+        scores = (
+            _Scored.of(x, estimate.x, estimate.x_std, estimate.x_cov),
+            _Scored.of(d, estimate.d, estimate.d_std, estimate.d_cov),
+        )
+        finite = jnp.isfinite((scores[0].nees + scores[1].nees).sum(0))
+        failed = (wanted & ~finite).sum(dtype=jnp.int32)
+        # The estimator's status may be that of a run which only fills the last chunk up.
+        status = jnp.max(estimate.status).astype(jnp.int32)
+        status = jnp.where(status == Status.BAD_DATA.value, 0, status)
+        status = jnp.where((status == 0) & (failed > 0), Status.BAD_DATA.value, status)
+        return Tally(
+            scores[0].over(wanted & finite), scores[1].over(wanted & finite), failed, status
+        )
+
+    def pooled(self) -> "Tally":
+        """Of all the groups along the first axis together."""
+        return Tally(*pooled((self.x, self.d)), self.failed.sum(dtype=jnp.int32), self.status.max())
+
+
+@jax.jit
+def merged(*tallies: Tally) -> Tally:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *tallies).pooled()

@@ -17,6 +17,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex64, Float, PRNGKeyArray, UInt32
 
+from jaxuise.core.linalg import dot
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
@@ -75,5 +77,10 @@ class Source(NamedTuple):
         return jax.random.fold_in(jax.random.wrap_key_data(self.other, impl="threefry2x32"), run)
 
 
-def normals(row: Complex64[Array, "pairs runs"], dtype: np.dtype) -> Float[Array, "2*pairs runs"]:
-    return jnp.concatenate([row.real, row.imag]).astype(dtype)
+def coloured(
+    factor: Float[Array, "rows width"], pairs: Complex64[Array, "pairs runs"]
+) -> Float[Array, "rows runs"]:
+    """`factor` times the normals that one row of `Source.pairs` holds."""
+    first, second = jnp.split(factor, [len(pairs)], axis=1)
+    real, imaginary = (part.astype(factor.dtype) for part in (pairs.real, pairs.imag))
+    return dot(first, real) + dot(second, imaginary[: second.shape[1]])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxuise.core import loops
@@ -15,7 +16,7 @@ from jaxuise.core.linalg import dot, factorise, gram_schmidt
 from jaxuise.core.precision import singular_below, working_dtype
 from jaxuise.errors import DataError, JaxuiseError
 from jaxuise.estimators import arguments
-from jaxuise.estimators.noise import Source, normals
+from jaxuise.estimators.noise import Source, coloured
 from jaxuise.model import validation
 from jaxuise.model.system import System
 
@@ -83,23 +84,28 @@ def triangular(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Fl
     pivoted, eye = factorise(covariance), jnp.eye(size, dtype=dtype)
     factor, _, inverse = gram_schmidt(pivoted.factor, size, negligible=negligible, carried=eye)
     inverse = jnp.where(jnp.diagonal(factor)[:, None] > 0, inverse, 0)
-    return loops.choose(pivoted.semidefinite, (factor, inverse), (eye * jnp.nan,) * 2)
+    return loops.choose(pivoted.semidefinite, (factor, inverse), (jnp.full_like(eye, jnp.nan),) * 2)
 
 
 class Plant(NamedTuple):
-    """A system as maps of the state, unit noise and (d, u). Any may have time first."""
+    """The maps to (x[k+1], y[k]) from x[k], from unit noise and from (d[k], u[k])."""
 
-    move: Float[Array, "*T n 2*n"]  # [A, Q½]
-    sense: Float[Array, "*T l n+l"]  # [C, R½]
-    drive: Float[Array, "*T n+l p+m"]  # [[G, B], [H, D]]
-    spread: Float[Array, "n n"]  # P0½
+    move: Float[Array, "*T n+l n"]
+    shake: Float[Array, "*T n+l n+l"]
+    drive: Float[Array, "*T n+l p+m"]
+    spread: Float[Array, "n n"]  # from unit noise to x[0]
 
     @staticmethod
     def of(system: System, P0: Array) -> "Plant":
         A, B, C, D, G, H, Q, R = (getattr(system, M).astype(working_dtype()) for M in "ABCDGHQR")
         root = jnp.vectorize(lambda M: triangular(M)[0], signature="(n,n)->(n,n)")
-        drive = _joined(_joined(G, B), _joined(H, D), axis=-2)
-        return Plant(_joined(A, root(Q)), _joined(C, root(R)), drive, root(P0.astype(A.dtype)))
+        zero = jnp.zeros((system.l, system.n), A.dtype)
+        return Plant(
+            move=_joined(A, C, axis=-2),
+            shake=_joined(_joined(root(Q), zero.T), _joined(zero, root(R)), axis=-2),
+            drive=_joined(_joined(G, B), _joined(H, D), axis=-2),
+            spread=root(P0.astype(A.dtype)),
+        )
 
     def run(
         self,
@@ -110,20 +116,20 @@ class Plant(NamedTuple):
         u: Float[Array, "T m #runs"],
     ) -> tuple[Float[Array, "T n runs"], Float[Array, "T l runs"]]:
         """x and y. The runs come last, so that every operation is vectorised along them."""
-        n, l, dtype = len(self.spread), self.sense.shape[-2], self.spread.dtype
+        (width, n), dtype = self.move.shape[-2:], self.move.dtype
 
         def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-            pairs, inputs, own = now
-            move, sense, drive = (M if M.ndim == 2 else own[i] for i, M in enumerate(self[:3]))
-            noise, driven = normals(pairs, dtype), dot(drive, inputs)
-            y = dot(sense, jnp.concatenate([x, noise[n : n + l]])) + driven[n:]
-            return dot(move, jnp.concatenate([x, noise[:n]])) + driven[:n], (x, y)
+            pairs, driven, own = now
+            move, shake = (M if M.ndim == 2 else own[i] for i, M in enumerate(self[:2]))
+            both = dot(move, x) + coloured(shake, pairs) + driven
+            return both[:n], (x, both[n:])
 
-        first = normals(source.pairs(runs, 0, 1, n + l)[0], dtype)[:n]
-        start = x0.astype(dtype) + dot(self.spread, first)
+        start = x0.astype(dtype) + coloured(self.spread, source.pairs(runs, 0, 1, n)[0])
         inputs = _joined(d.astype(dtype), u.astype(dtype), axis=1)
-        varying = [M if M.ndim == 3 else None for M in self[:3]]
-        return loops.scan(step, start, (source.pairs(runs, 1, len(d), n + l), inputs, varying))[1]
+        pattern = "kij,kjr->kir" if self.drive.ndim == 3 else "ij,kjr->kir"
+        driven = jnp.einsum(pattern, self.drive, inputs, precision=lax.Precision.HIGHEST)
+        varying = [M if M.ndim == 3 else None for M in self[:2]]
+        return loops.scan(step, start, (source.pairs(runs, 1, len(d), width), driven, varying))[1]
 
 
 def _joined(first: Array, second: Array, axis: int = -1) -> Array:

@@ -5,6 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,34 +25,29 @@ from jaxuise.montecarlo.tally import Tally, merged
 AXIS = "jaxuise_runs"
 
 
-@jax.tree_util.register_pytree_node_class
-class Function:
+class Function(eqx.Module):
     """A user's function as an argument of `jit`.
 
     The arrays bound in a `functools.partial` or an Equinox module are traced, and the rest is
     compared by value. So an equal partial compiles nothing.
     """
 
+    arrays: list[Any]  # None in the place of each other leaf
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
     def __init__(self, function: Callable[..., Any]) -> None:
         if type(function) is functools.partial:
             function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
-        self.call = function
+        leaves, self.structure = jax.tree.flatten(function)
+        self.arrays, others = eqx.partition(leaves, eqx.is_array)
+        self.others = tuple(others)
 
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        leaves, structure = jax.tree.flatten(self.call)
-        traced = [
-            isinstance(leaf, jax.Array | np.ndarray | jax.ShapeDtypeStruct) for leaf in leaves
-        ]
-        arrays = [leaf if flag else None for leaf, flag in zip(leaves, traced, strict=True)]
-        rest = tuple(None if flag else leaf for leaf, flag in zip(leaves, traced, strict=True))
-        return arrays, (structure, rest)
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, arrays: list[Any]) -> "Function":
-        structure, rest = static
-        pairs = zip(arrays, rest, strict=True)
-        return cls(
-            structure.unflatten([array if fixed is None else fixed for array, fixed in pairs])
+    @property
+    def call(self) -> Callable[..., Any]:
+        pairs = zip(self.arrays, self.others, strict=True)
+        return self.structure.unflatten(
+            [other if array is None else array for array, other in pairs]
         )
 
 

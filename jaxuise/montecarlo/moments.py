@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,36 +18,13 @@ class Moments(NamedTuple):
     mean: Float[Array, "*shape"]
     deviation: Float[Array, "*shape"]  # the root mean square about the mean
 
-    @staticmethod
-    def of(
-        values: Float[Array, "*shape #runs"],
-        known: Bool[Array, "*shape #runs"],
-        sound: Bool[Array, " runs"],
-    ) -> "Moments":
-        """Over the sound runs in which each value is known."""
-        used = known & jnp.expand_dims(sound, range(known.ndim - 1))
-        if known.shape[-1] == 1:
-            count = known[..., 0] * sound.sum(dtype=jnp.int32)
-        else:
-            count = used.sum(-1, jnp.int32)
-        if values.shape[-1] == 1:
-            mean = jnp.where(count > 0, values[..., 0], 0)
-            return Moments(count, mean, jnp.zeros_like(mean))
-        share = 1 / jnp.maximum(count, 1).astype(values.dtype)
-        mean = jnp.where(used, values, 0).sum(-1) * share
-        variance = (jnp.where(used, values - mean[..., None], 0) ** 2).sum(-1) * share
-        return Moments(count, mean, root(variance))
-
-    def times(self, factor: Float[Array, "*shape"]) -> "Moments":
-        return Moments(self.count, self.mean * factor, self.deviation * factor)
-
     def pooled(self) -> "Moments":
         """Of all the groups along the first axis together."""
         count = self.count.sum(0, jnp.int32)
         weight = self.count.astype(self.mean.dtype) / jnp.maximum(count, 1)[None]
         base = self.mean[0]
         mean = base + (weight * (self.mean - base[None])).sum(0)
-        parts = jnp.stack([self.deviation, self.mean - mean[None]])
+        parts = jnp.stack([self.deviation, jnp.where(weight > 0, self.mean - mean[None], 0)])
         scale = positive(jnp.abs(parts).max((0, 1)))
         variance = (weight[None] * (parts / scale[None, None]) ** 2).sum((0, 1))
         return Moments(count, mean, scale * root(variance))
@@ -60,10 +38,51 @@ class Moments(NamedTuple):
         )
 
 
+def over_runs(
+    values: Float[Array, "*shape #runs"],
+    known: Bool[Array, "*shape #runs"],
+    sound: Bool[Array, " runs"],
+    expected_square: Float[Array, "*shape"] | float = 0.0,
+) -> tuple[Moments, Moments]:
+    """Of the values and of their squares, over the sound runs in which each is known.
+
+    It takes one pass. The sums are about one of the values, so that a large mean cancels nothing.
+    """
+    used = known & jnp.expand_dims(sound, range(known.ndim - 1))
+    if known.shape[-1] == 1:
+        count = known[..., 0] * sound.sum(dtype=jnp.int32)
+        sample = lax.dynamic_index_in_dim(values, jnp.argmax(sound), -1, keepdims=False)
+    else:
+        count = used.sum(-1, jnp.int32)
+        sample = jnp.take_along_axis(values, jnp.argmax(used, -1, keepdims=True), -1)[..., 0]
+    sample = jnp.where(count > 0, sample, 0)
+    if values.shape[-1] == 1:
+        none = jnp.zeros_like(sample)
+        return Moments(count, sample, none), Moments(count, sample**2, none)
+
+    scale = positive(sample**2 + expected_square)
+    change = jnp.where(used, values - sample[..., None], 0)
+    of_square = change * (change + 2 * sample[..., None]) * (1 / scale)[..., None]
+    sums = _sums((change, change**2, of_square, of_square**2))
+    first, second, third, fourth = (part / jnp.maximum(count, 1) for part in sums)
+    return (
+        Moments(count, sample + first, root(second - first**2)),
+        Moments(count, sample**2 + scale * third, scale * root(fourth - third**2)),
+    )
+
+
+@jax.custom_jvp
+def _sums(terms: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Along the last axis, in one loop that stores none of the terms."""
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    return lax.reduce(terms, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (terms[0].ndim - 1,))
+
+
+@_sums.defjvp
+def _sums_jvp(primals: Any, tangents: Any) -> Any:
+    return _sums(*primals), tuple(change.sum(-1) for change in tangents[0])
+
+
 def positive(size: Array) -> Array:
     """A scale to divide by, which keeps fourth powers within the range of float32."""
     return lax.stop_gradient(jnp.where(size > 0, size, 1))
-
-
-def pooled(tree: Any) -> Any:
-    return jax.tree.map(Moments.pooled, tree, is_leaf=lambda node: isinstance(node, Moments))

@@ -132,6 +132,7 @@ def _statistics(errors: Errors) -> dict[str, Array]:
 def fields(tally: Tally) -> dict[str, Array]:
     """The arrays of a `MonteCarlo`."""
     found = {"failed": tally.failed, "status": tally.status}
-    for signal, errors in (("x", tally.x), ("d", tally.d)):
+    for signal, table in (("x", tally.x), ("d", tally.d)):
+        errors = Errors.unpacked(table)
         found |= {f"{signal}_{name}": value for name, value in _statistics(errors).items()}
     return found

@@ -1,4 +1,4 @@
-"""The public call: check the arguments, size the chunks, run them, and report failures."""
+"""The public call: check the arguments, run the study, and report failures."""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -18,17 +18,11 @@ from jaxuise.estimators.offline import ulise
 from jaxuise.estimators.simulation import count_of_runs, require_key
 from jaxuise.model import validation
 from jaxuise.model.system import System
-from jaxuise.montecarlo import chunks
+from jaxuise.montecarlo import chunks, rounds
 from jaxuise.montecarlo.chunks import Function, Plan, Study
 from jaxuise.montecarlo.result import MonteCarlo, fields
-from jaxuise.montecarlo.tally import Tally, merged
 
-# The numbers in a chunk's x, d and y: a CPU works best near its cache, an accelerator when full.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2**21, 2**26
-_FEWEST, _MOST = 32, 2**16  # runs in a chunk
-_TURNS = 32  # chunks between two looks at the progress bar and at Ctrl-C
 _RUN_LIMIT = 2 * 10**9  # the counts are 32-bit
-_QUIET = 2.0  # seconds before a progress bar that nobody asked for appears
 
 
 def monte_carlo(
@@ -61,7 +55,7 @@ def monte_carlo(
             their arguments. It gets a batch of runs.
         model: The system that the estimator is given, if not the true one. It may leave out some
             of the named states and inputs, or all the inputs.
-        chunk_size: The runs that a device holds at once. By default it suits the device.
+        chunk_size: The runs that a device, or a core of a lone CPU, holds at once.
         devices: The devices that share the runs. By default all, those of other processes too, but
             under `jit`, `vmap` or `grad` only the one in use.
         progress: Whether to show a progress bar. By default it shows once a call proves long.
@@ -70,16 +64,16 @@ def monte_carlo(
         ModelError, DataError: For bad arguments, as in `ulise`. Failed runs draw a warning.
     """
     model = system if model is None else model
-    study, traced = _checked(system, model, estimator, key, d, u, x0, P0)
+    study = _checked(system, model, estimator, key, d, u, x0, P0)
+    traced = validation.is_traced(study)
     runs = count_of_runs(runs)
     if runs > _RUN_LIMIT:
         raise JaxuiseError(f"runs is {runs:,}. Give at most {_RUN_LIMIT:,}, or use several keys.")
     plan = _plan(study, runs, chunk_size, _mesh(devices, traced))
     if traced:
-        plan = plan._replace(turns=-(-runs // plan.stride))
-        total = chunks.tally(plan, study, np.int32(0), np.int32(runs))
+        total = rounds.at_once(plan, study, runs)
     else:
-        total = _in_rounds(plan, study, runs, progress)
+        total = rounds.with_progress(plan, study, runs, progress)
     result = MonteCarlo(**fields(total), runs=runs, states=model.states, inputs=model.inputs)
     if not validation.is_traced(result):
         _report(result, model)
@@ -88,8 +82,7 @@ def monte_carlo(
 
 def _checked(
     system: System, model: System, estimator: Any, key: Any, d: Any, u: Any, x0: Any, P0: Any
-) -> tuple[Study, bool]:
-    """The study, and whether anything in it is traced."""
+) -> Study:
     arguments.require_system(system)
     if not isinstance(model, System):
         raise ModelError(f"model must be a System, but is of type {type(model).__name__}.")
@@ -103,7 +96,6 @@ def _checked(
         raise JaxuiseError(f"estimator is {estimator!r}. Give a function, such as jaxuise.plise.")
     require_key(key)
     if callable(d):
-        # One draw gives the shape, and shows whether the function holds traced values.
         sample = arguments.signals("d(key)", d(key), system.inputs, "unknown input")
     else:
         sample = d = arguments.signals("d", d, system.inputs, "unknown input")
@@ -119,8 +111,7 @@ def _checked(
                 "For runs that differ, make d a function of a key, or widen P0."
             )
     d = Function(d) if callable(d) else d
-    study = Study(system, model, Function(estimator), Source.of(key), d, u, start)
-    return study, validation.is_traced(study, sample)
+    return Study(system, model, Function(estimator), Source.of(key), d, u, start)
 
 
 def _counterparts(role: str, own: tuple[str, ...], true: tuple[str, ...]) -> tuple[int, ...]:
@@ -130,7 +121,7 @@ def _counterparts(role: str, own: tuple[str, ...], true: tuple[str, ...]) -> tup
         return tuple(map(true.index, own))
     if len(own) != len(true):
         raise ModelError(
-            f"model has {len(own)} {role}, but the system has {len(true)}. Name the {role} of both, "
+            f"model has {len(own)} {role}, but the system has {len(true)}. Name them in both, "
             "so that each of the model's is one of the system's."
         )
     return tuple(range(len(own)))
@@ -150,41 +141,10 @@ def _mesh(devices: Any, traced: bool) -> Mesh | None:
 def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | None) -> Plan:
     system, model = study.system, study.model
     each = -(-runs // (mesh.size if mesh else 1))
-    if chunk is None:
-        platform = mesh.devices[0].platform if mesh else jax.default_backend()
-        numbers = _CPU_CHUNK if platform == "cpu" else _ACCELERATOR_CHUNK
-        fitting = numbers // (len(study.u) * (system.n + system.p + system.l))
-        chunk = int(np.clip(fitting // _FEWEST * _FEWEST, _FEWEST, _MOST))
+    chunk = rounds.default_chunk(study, mesh) if chunk is None else chunk
     states = _counterparts("states", model.states, system.states)
     inputs = _counterparts("inputs", model.inputs, system.inputs)
     return Plan(min(count_of_runs(chunk, "chunk_size"), each), mesh, states, inputs)
-
-
-def _in_rounds(plan: Plan, study: Study, runs: int, progress: bool | None) -> Tally:
-    """Only the tally of each round comes back to the host."""
-    from tqdm import tqdm
-
-    if plan.mesh:  # an array that is tied to one device could not join the others
-        study = jax.device_get(study)
-    hidden = progress is False or jax.process_index() > 0
-    total, length = None, _TURNS * plan.stride
-    with tqdm(
-        total=runs,
-        unit="run",
-        unit_scale=True,
-        leave=bool(progress),
-        disable=hidden,
-        delay=0 if progress else _QUIET,
-    ) as bar:
-        for first in range(0, runs, length):
-            end = min(first + length, runs)
-            part = chunks.tally(plan, study, np.int32(first), np.int32(end))
-            if not validation.is_traced(part):
-                part = jax.device_get(part)
-                bar.update(end - first)
-            total = part if total is None else merged(total, part)
-    assert total is not None
-    return total
 
 
 def _report(result: MonteCarlo, model: System) -> None:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxuise.core.status import Status
 from jaxuise.estimators.estimate import Estimate
 from jaxuise.estimators.simulation import triangular
-from jaxuise.montecarlo.moments import Moments, pooled, positive
+from jaxuise.montecarlo.moments import Moments, over_runs
 
 _UNROLLED = 8  # entries, up to which a product is faster written out
 
@@ -20,9 +20,19 @@ class Errors(NamedTuple):
 
     error: Moments
     square: Moments
-    nees: Moments
     variance: Moments  # as the estimator reports it
+    nees: Moments
     dof: Moments
+
+    def packed(self) -> Moments:
+        """As the columns of one table, which takes far less time to compile than five."""
+        return jax.tree.map(lambda *columns: jnp.column_stack(columns), *self)
+
+    @staticmethod
+    def unpacked(table: Moments) -> "Errors":
+        size = (table.mean.shape[1] - 2) // 3
+        columns = [slice(i * size, (i + 1) * size) for i in range(3)] + [-2, -1]
+        return Errors(*(Moments(*(part[:, each] for part in table)) for each in columns))
 
 
 class _Scored(NamedTuple):
@@ -55,18 +65,12 @@ class _Scored(NamedTuple):
         dof = counted.sum(1).astype(error.dtype)
         return _Scored(error, runs_last(known, 2), runs_last(std, 2) ** 2, nees, dof)
 
-    def over(self, sound: Bool[Array, " runs"]) -> Errors:
-        error = Moments.of(self.error, self.known, sound)
-        scale = positive(error.mean**2 + error.deviation**2)
-        return Errors(
-            error=error,
-            square=Moments.of(self.error**2 * (1 / scale)[..., None], self.known, sound).times(
-                scale
-            ),
-            nees=Moments.of(self.nees, self.dof > 0, sound),
-            variance=Moments.of(self.variance, self.known, sound),
-            dof=Moments.of(self.dof, self.dof >= 0, sound),
-        )
+    def over(self, sound: Bool[Array, " runs"]) -> Moments:
+        variance = over_runs(self.variance, self.known, sound)[0]
+        error, square = over_runs(self.error, self.known, sound, variance.mean)
+        nees = over_runs(self.nees, self.dof > 0, sound)[0]
+        dof = over_runs(self.dof, self.dof >= 0, sound)[0]
+        return Errors(error, square, variance, nees, dof).packed()
 
 
 def _squared_norm(
@@ -80,8 +84,8 @@ def _squared_norm(
 
 
 class Tally(NamedTuple):
-    x: Errors
-    d: Errors
+    x: Moments  # packed Errors
+    d: Moments
     failed: Int[Array, ""]
     status: Int[Array, ""]
 
@@ -109,7 +113,9 @@ class Tally(NamedTuple):
 
     def pooled(self) -> "Tally":
         """Of all the groups along the first axis together."""
-        return Tally(*pooled((self.x, self.d)), self.failed.sum(dtype=jnp.int32), self.status.max())
+        return Tally(
+            self.x.pooled(), self.d.pooled(), self.failed.sum(dtype=jnp.int32), self.status.max()
+        )
 
 
 @jax.jit

@@ -142,7 +142,7 @@ def one_kernel(function: Callable[..., Out], *args: Any) -> Out:
 
     @sequential_vmap  # a batch would outgrow the kernel
     def hinted(*given: Any) -> Any:
-        both = kernel(*lax.optimization_barrier(given))
+        both = kernel(*map(lax.optimization_barrier, given))
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
 

@@ -120,7 +120,7 @@ def step(
             validation.require_finite(name, value, DataError)
     if status == Status.BAD_DATA and system.m:
         raise DataError(
-            "A known input is missing. Pass u, or, if D = 0, pass it as previous_u at the next step."
+            "A known input is missing. Pass u or, if D = 0, pass it as previous_u a step later."
         )
     diagnosis.fail(system, Status(status))
 

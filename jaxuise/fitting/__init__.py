@@ -1,0 +1,1 @@
+"""Fit noise levels and physical parameters to records."""

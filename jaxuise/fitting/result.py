@@ -1,0 +1,99 @@
+"""What `fit` returns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxuise.model.system import System
+
+_LISTED = 24  # rows in a repr
+
+
+class Combination(NamedTuple):
+    """A weighted sum that the record determines, of quantities that it does not."""
+
+    weights: dict[str, float]
+    value: float
+    std_error: float
+
+    def __repr__(self) -> str:
+        terms = (
+            f"{'-' if weight < 0 else '+'} {f'{abs(weight):.3g} '.removeprefix('1 ')}{name}"
+            for name, weight in self.weights.items()
+        )
+        return f"{' '.join(terms).removeprefix('+ ')} = {_measured(self.value, self.std_error)}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A fitted system, and how far to trust it.
+
+    Quantities have names such as "Q[0,0]", "R.scale", "force.std", or those of the user's `params`.
+
+    Attributes:
+        system: The system at the best point found.
+        params: The user's parameters there, in the tree that they came in, and otherwise None.
+        log_likelihood: Of `system`, summed over the records.
+        converged, reason: Whether that point is an optimum, and why the fit ended, in words.
+        history: The loss at the start and after each step. By default it is -log_likelihood.
+        values, std_errors: Of each fitted quantity. A standard error is infinite for what is
+            unidentified, and NaN where there is none, as under the user's own loss.
+        unidentified: The quantities that the record cannot determine.
+        combinations: The sums of those that it does determine. The others keep their start.
+        on_boundary: The variances that ran to zero, and the covariances that made Q or R singular.
+    """
+
+    system: System
+    params: Any
+    log_likelihood: float
+    converged: bool
+    reason: str
+    history: Float[np.ndarray, " steps"]
+    values: dict[str, float]
+    std_errors: dict[str, float]
+    unidentified: tuple[str, ...]
+    combinations: tuple[Combination, ...]
+    on_boundary: tuple[str, ...]
+    _starts: dict[str, float]
+    _zeros: tuple[str, ...]
+
+    def plot(self, *, axes: Any = None) -> Any:
+        """Draw the loss, and each quantity against its start with its 95% interval.
+
+        Returns the two matplotlib axes.
+        """
+        from jaxuise.plot.fit import draw
+
+        return draw(self, axes=axes)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        steps = len(self.history) - 1
+        lines = [f"Fit({state}, {steps} steps, log_likelihood={self.log_likelihood:.2f})"]
+        if not self.converged:
+            lines.append(self.reason)
+        shown = [name for name in self.values if name not in self.unidentified]
+        width = max(map(len, shown), default=0)
+        for name in shown[:_LISTED]:
+            remark = "  (on the boundary)" * (name in self.on_boundary)
+            measured = _measured(self.values[name], self.std_errors[name])
+            lines.append(f"  {name:{width}}  {measured}{remark}")
+        if len(shown) > _LISTED:
+            lines.append(f"  ... and {len(shown) - _LISTED} more in .values")
+        if self.unidentified:
+            lines.append(f"The record cannot determine {_some(self.unidentified)}.")
+        lines += [f"  It does determine {one!r}" for one in self.combinations[:_LISTED]]
+        if self._zeros:
+            lines.append(f"Zero at the start, and so left at zero: {_some(self._zeros)}.")
+        return "\n".join(lines)
+
+
+def _measured(value: float, error: float) -> str:
+    return f"{value:.4g} ± {error:.2g}" if np.isfinite(error) else f"{value:.4g}"
+
+
+def _some(names: tuple[str, ...]) -> str:
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(names[:_LISTED]) + more

@@ -147,6 +147,8 @@ def test_a_mistake_is_named(tmp_path, line, message):
     "name, content, message",
     [
         ("m.json", b'{"A": 1, "A": 2}', "given twice"),
+        ("m.json", b'{"A": 1,\n}', "comma before a closing bracket"),
+        ("m.json", b'// a cart\n{"A": 1}', "JSON has no comments"),
         ("m.json", b"[1]", "one object"),
         ("m.json", json.dumps({"A": 1, "C": 1}).encode(), "Add Q, R"),
         ("m.toml", b"", "empty"),

@@ -68,6 +68,7 @@ SAVED = {
     "no last line end": CLEAN.rstrip(),
     "titles": 'sep=,\nRun 7, "far" lane\nChannels,far,speed\nRate,2 Hz\n\n' + CLEAN,
     "units": CLEAN.replace("speed\n", "speed\ns,m,1/s\n"),
+    "dashes for units": CLEAN.replace("speed\n", "speed\n-,-,-\n"),
     "units in names": CLEAN.replace("time,far,speed", "Time (s),far [m],speed (m/s)"),
     "empty rows": CLEAN.replace("\n1.0", "\n,,\n\n1.0") + ",,\n",
     "comments": CLEAN.replace("\n1.0", "\n# a bump\n1.0"),
@@ -76,7 +77,7 @@ SAVED = {
     "unused columns": FRAME.assign(note='a, "b"\nc', T=20).iloc[:, ::-1].to_csv(),
     **{
         f"missing as {word}": CLEAN.replace(",\n", f",{word}\n")
-        for word in ("NaN", "NA", "n/a", "#N/A", "null", "None", "-", "?", " ")
+        for word in ("NaN", "NA", "n/a", "#N/A", "#DIV/0!", "null", "None", "-", "?", " ")
     },
 }
 
@@ -161,6 +162,9 @@ def test_bad_arrays_are_named(read, tmp_path, variables, message):
         ("time,far,speed\n0,,\n0.5,,\n", "hold no numbers"),
         (timed([0, 0.5, 0.5, 1]), "row 4.*duplicate of the time in row 3"),
         (timed([0, 1, 0.5, 1.5]), "row 4.*backward from the time in row 3"),
+        (timed(["n/a", "2024-02-01"]), "row 2.*not a time"),
+        (timed(["10:00:00", "9:00:00"]), "row 3.*backward"),
+        (CLEAN.replace("1006.0", "10\0\0"), "row 4 holds a zero byte"),
         (timed([0, "", 1]), "row 3.*not a time"),
         (timed([0, 0.1, 0.2]), "0.1 s a row, but the model's dt is 0.5"),
         (timed([0, 1, 2, 3]), "1 s a row, but the model's dt is 0.5"),
@@ -195,6 +199,8 @@ def test_without_time_an_empty_row_is_a_missing_sample(read):
     with pytest.warns(ju.EstimationWarning, match="Row 3 is empty"):
         record = read("far,speed\n1,2\n,\n\n3,4\n,\n")
     assert_array_equal(record.y, [[1, 2], [np.nan, np.nan], [3, 4]])
+    with pytest.warns(ju.EstimationWarning, match="Row 2 was read as a missing sample"):
+        assert len(read("far,speed\n-,-\n1,2\n").y) == 2
 
 
 def test_a_single_column_keeps_its_decimal_commas(tmp_path):
@@ -230,6 +236,7 @@ def test_dates_cross_midnight_and_a_dropped_row(read, pattern):
         ("Time (µs)", [0, 500_000, 1_500_000]),
         ("timestamp_ns", [1_700_000_000_000_000_001 + k * 500_000_000 for k in (0, 1, 3)]),
         ("t", [1.7e9, 1.7e9 + 0.5, 1.7e9 + 1.5]),
+        ("Time", ["23:59:59.5", "00:00:00", "00:00:01"]),
         ("Time", ["9:59:59.5", "10:00:00", "10:00:01"]),
         ("time", ["2024-03-31T01:59:59.5+01:00", "2024-03-31T03:00+02:00", "2024-03-31T01:00:01Z"]),
         ("", ["2024-03-31 01:00:00", "2024-03-31 01:00:00.5", "2024-03-31 01:00:01.5"]),

@@ -14,6 +14,7 @@ MISSING = frozenset(
     ["", "-", "--", "---", "–", "—", ".", "?", "na", "n/a", "n.a.", "#n/a", "#na", "#nv", "<na>"]
     + ["nan", "-nan", "+nan", "nan(ind)", "-nan(ind)", "1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind"]
     + ["null", "none", "nil", "missing", "\\n", "nat"]
+    + ["#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"]  # as in a workbook
 )
 _SENTINELS = (-999.0, -999.9, -999.25, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0, 9.9e37, 9.91e37)
 _OTHER = {".": ",", ",": "."}

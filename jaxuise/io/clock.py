@@ -33,9 +33,10 @@ def time_column(table: Table) -> Column | None:
 
 
 def is_numeric(column: Column) -> bool:
-    first = column.cells[0]
-    dotted = isinstance(first, str) and _LOCAL_DATE.fullmatch(first.strip())
-    return not isinstance(first, str) or is_missing(first) or (is_number(first) and not dotted)
+    if not isinstance(column.cells, list):
+        return True
+    first = next((cell for cell in column.cells if not is_missing(cell)), "0")
+    return is_number(first) and not _LOCAL_DATE.fullmatch(first.strip())
 
 
 def from_numbers(table: Table, column: Column, values: np.ndarray, unit: str | None) -> Clock:
@@ -55,7 +56,7 @@ def from_text(table: Table, column: Column, date_format: str | None) -> Clock:
     if date_format is None:
         text = [re.sub(r"(?<=:\d\d),(?=\d)", ".", cell) if "," in cell else cell for cell in text]
     if date_format is None and _TIME_OF_DAY.fullmatch(text[0]):
-        index = _durations(text)
+        index = _past_midnight(_durations(text))
     else:
         index = _dates(table, column, text, date_format)
     remedy = f"Correct it, or describe the dates with {option('date_format')}."
@@ -68,6 +69,13 @@ def _durations(text: list[str]) -> Any:
     import pandas as pd
 
     return pd.to_timedelta(np.round(1e6 * np.array([_of_day(cell) for cell in text])), "us")
+
+
+def _past_midnight(times: Any) -> Any:
+    """Times of day that go on counting where the clock falls from 23:59 to 00:00."""
+    hours = np.diff(times.to_numpy() / np.timedelta64(1, "h"))
+    days = np.cumsum(np.append(False, (hours > -24) & (hours <= -23)))
+    return times + days.astype("timedelta64[D]")
 
 
 def _of_day(cell: str) -> float:

@@ -89,14 +89,16 @@ def decode(data: bytes, names: Sequence[str] = ()) -> str:
     """
     text = data.decode(_encoding(data, names), errors="replace")
     text = text.rstrip("\0\x1a")  # loggers pad their files, and DOS ends them with Ctrl-Z
-    if "\0" in text:
-        raise JaxuiseError(
-            "This is not a text file, or it is damaged: it holds zero bytes. Export it again, "
-            "or correct its extension."
-        )
     if "\n" in text:
         text = re.sub("\r\r?\n", "\n", text)
-    return text.replace("\r", "\n")
+    text = text.replace("\r", "\n")
+    if (zero := text.find("\0")) >= 0:
+        row = text.count("\n", 0, zero) + 1
+        raise JaxuiseError(
+            f"This is not a text file, or it is damaged: row {row} holds a zero byte. Delete it, "
+            "export the file again, or correct its extension."
+        )
+    return text
 
 
 def _encoding(data: bytes, names: Sequence[str]) -> str:

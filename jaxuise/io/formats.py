@@ -72,6 +72,10 @@ def _syntax_error(kind: str, cause: Exception, text: str, number: int) -> ModelE
         shown += " Save the file as UTF-8."
     elif re.search("[\xa0“”‘’−]", line):
         shown += " Retype its no-break spaces, curly quotes or minus signs as plain ones."
+    elif kind == "JSON" and re.match(r"//|/\*|#", line):
+        shown += " JSON has no comments: remove it, or use TOML."
+    elif kind == "JSON" and re.search(r",\s*[\]}]", text):
+        shown += " Remove the comma before a closing bracket."
     elif re.search(r"\[[^\]\"]*(;|\d +[-\d])", line):
         shown += " Write a matrix as [[1, 2], [3, 4]]."
     return ModelError(f"This is not valid {kind}: {cause}.{shown}")

@@ -161,7 +161,7 @@ def _table(found: _Found, rows: Iterable[_Row], request: Request) -> Table:
     signals, time = found.header.locate(request)
     named = max(i for i, name in enumerate(names) if name) + 1
     rows = iter(rows)
-    units, first = _units(rows, signals + time)
+    units, first = _units(rows, signals + time, timed=bool(time))
     if first is None:
         raise DataError(f"There are no rows of numbers below the header in row {found.row}.")
     dated = re.match(r"\s*\d{4}-\d\d-\d\d[T ]\d", first[1][0])
@@ -201,7 +201,9 @@ def _table(found: _Found, rows: Iterable[_Row], request: Request) -> Table:
     return Table(columns(signals), columns(time), np.array(numbers), found.delimiter)
 
 
-def _units(rows: Iterator[_Row], places: Sequence[int]) -> tuple[dict[int, str], _Row | None]:
+def _units(
+    rows: Iterator[_Row], places: Sequence[int], *, timed: bool
+) -> tuple[dict[int, str], _Row | None]:
     """What stands between the header and the data, by column, and the first row of data."""
     units: dict[int, str] = {}
     filled = (row for row in rows if "".join(row[1]).strip())
@@ -209,7 +211,15 @@ def _units(rows: Iterator[_Row], places: Sequence[int]) -> tuple[dict[int, str],
         used = {i: row[i].strip() for i in places if i < len(row)}
         numeric = any(re.match(r"[-+−]?[.,]?\d(?!/\D)", cell) for cell in used.values())
         ruled = all(re.fullmatch(r"[-=_:\s]{3,}|", cell) for cell in row)
-        if count == _UNIT_ROWS or numeric or (all(map(is_missing, used.values())) and not ruled):
+        # A dash also stands for "no unit". Where samples have times, a row without one is none.
+        sample = not (timed or ruled) and all(map(is_missing, used.values()))
+        if sample and "-" in used.values():
+            warnings.warn(
+                f"Row {number} was read as a missing sample. Delete it if it is a row of units.",
+                EstimationWarning,
+                stacklevel=6,
+            )
+        if count == _UNIT_ROWS or numeric or sample:
             return units, (number, row)
         units = used | units
     return units, None

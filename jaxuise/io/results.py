@@ -4,6 +4,8 @@ import codecs
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
+import numpy as np
+
 _ROWS = 20_000  # at a time
 
 
@@ -14,12 +16,20 @@ def write_csv(file: BinaryIO, frame: Any, separator: str, progress: Callable[[in
     if not header.isascii():  # without the mark, Excel takes the file for a Windows code page
         file.write(codecs.BOM_UTF8)
     file.write(header.encode())
-    frame = frame.set_axis(_written(frame.index))
+    index, values = _written(frame.index), frame.to_numpy(np.float64)
     for start in range(0, len(frame), _ROWS):
-        piece = frame.iloc[start : start + _ROWS]
-        text = piece.to_csv(sep=separator, header=False, na_rep="NaN", lineterminator="\n")
-        file.write(text.encode())
-        progress(len(piece))
+        piece = slice(start, start + _ROWS)
+        columns = [map(str, index[piece].tolist()), *map(_digits, values[piece].T)]
+        lines = list(map(separator.join, zip(*columns, strict=True)))
+        file.write(("\n".join(lines).replace("nan", "NaN") + "\n").encode())
+        progress(len(lines))
+
+
+def _digits(values: np.ndarray) -> list[str]:
+    """Finding the digits is most of the work, and a settled standard deviation needs it once."""
+    if (values == values[0]).all():
+        return [repr(values[0].item())] * len(values)
+    return list(map(repr, values.tolist()))
 
 
 def _as_text(name: str) -> str:

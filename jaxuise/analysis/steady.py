@@ -11,8 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxuise.core import checks
-from jaxuise.core.decomposition import pick
-from jaxuise.core.linalg import dot, root, side_by_side
+from jaxuise.core.linalg import dot, pick, root, side_by_side
 from jaxuise.core.problem import Options
 from jaxuise.core.stationary import stationary
 from jaxuise.core.status import Status

@@ -5,7 +5,6 @@ covariance is singular. The recursions are written once, on a *spread*: whicheve
 algebra keeps.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,67 +13,103 @@ from jax import lax
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxuise.core.linalg import dot, gram_schmidt, householder, side_by_side, symmetric, total
+from jaxuise.core.linalg import (
+    diagonal,
+    dot,
+    gram_schmidt,
+    householder,
+    pick,
+    side_by_side,
+    symmetric,
+)
 from jaxuise.core.precision import epsilon
 
 _LAPACK_FROM = 1600  # entries
 
 
-class Conditioned(NamedTuple):
-    """Rows of independent noises, after the first l of them, the innovations, have been seen.
+class Predicted(NamedTuple):
+    """The errors of the predicted x, and of a quantity of the step before."""
 
-    The other rows are the state's and then the earlier ones. With `latent`, these start with
-    coordinates for the first noise, in which `Algebra.readout` gives it back.
+    x: Float[Array, "n n"]  # a spread
+    cross: Float[Array, "earlier n"]  # how the earlier quantity goes with it
+    earlier: Float[Array, "earlier _"]  # a spread; as a root, only of what does not go with x
+
+
+class Conditioned(NamedTuple):
+    """Maps of (the predicted x, the sensors' noise), once the first l of them have been seen.
+
+    Those are the innovations. Then come the state's rows, and last what is added to the earlier
+    quantity.
     """
 
-    white: Float[Array, "l noises"]  # the innovations, scaled to be independent with unit variance
+    white: Float[Array, "l n+l"]  # the innovations, scaled to be independent with unit variance
     scales: Float[Array, " l"]  # what each was divided by
     gain: Float[Array, "others l"]  # of the other rows on `white`
-    rows: Float[Array, "others noises"]  # the other rows, less `gain @ white`
-    state: Float[Array, "N N"]  # the spread of the state's rows
-    earlier: Float[Array, "earlier _"]  # of the earlier rows; with `latent`, given the state's too
-    link: Float[Array, "earlier N"]  # with `latent`: the earlier rows on the state's coordinates
+    rows: Float[Array, "others n+l"]  # the other rows, less `gain @ white`
+    state: Float[Array, "N latent"]  # a spread
+    link: Float[Array, "earlier latent"]  # the earlier quantity on the state's latent coordinates
+    noise: Float[Array, "earlier _"]  # the spread of what they leave of it
+    earlier: Float[Array, "earlier _"]  # its whole spread
 
 
 class Roots:
     """A spread is a matrix S, and stands for S Sᵀ. The latent coordinates are unit noises."""
 
     @staticmethod
+    def predict(
+        moves: Float[Array, "n N"],
+        spread: Float[Array, "N latent"],
+        Q: Float[Array, "n n"],
+        positions: tuple[int, ...] | None,
+    ) -> Predicted:
+        """The earlier quantity is these entries of the state, or else its latent coordinates."""
+        n = len(moves)
+        unit = jnp.eye(spread.shape[1], dtype=spread.dtype)
+        earlier = unit if positions is None else pick(spread, positions)
+        rows = jnp.vstack([side_by_side(dot(moves, spread), Q), jnp.pad(earlier, ((0, 0), (0, n)))])
+        if rows.size >= _LAPACK_FROM:
+            factor = householder(rows)
+            return Predicted(factor[:n, :n], factor[n:, :n], factor[n:, n:])
+        factor, rest, _ = gram_schmidt(rows, n, negligible=16 * epsilon(rows.dtype))
+        return Predicted(factor[:n], factor[n:], rest[n:])
+
+    @staticmethod
     def condition(
-        blocks: Sequence[Float[Array, "rows _"]],
-        spreads: Sequence[Float[Array, "_ _"]],
+        rows: Float[Array, "rows n+l"],
+        predicted: Predicted,
+        R: Float[Array, "l l"],
         count: Int[Array, ""],
-        l: int,
-        size: int,
-        *,
-        latent: bool = False,
     ) -> Conditioned:
-        """`blocks` map each noise to l innovations, of which `count` exist, and the other rows."""
-        rows = side_by_side(*blocks)
-        weighted = side_by_side(*map(dot, blocks, spreads))
-        if latent:
-            unit = jnp.eye(size, rows.shape[1], dtype=rows.dtype)
-            rows = jnp.vstack([rows[: l + size], jnp.zeros_like(unit), rows[l + size :]])
-            weighted = jnp.vstack([weighted[: l + size], unit, weighted[l + size :]])
+        """Of the l innovations only the first `count` exist."""
+        n, l, above = len(predicted.x), len(R), len(rows) - len(predicted.cross)
+        of_x = dot(rows[:, :n], predicted.x) + jnp.pad(predicted.cross, ((above, 0), (0, 0)))
+        weighted = side_by_side(of_x, dot(rows[:, n:], R))
+        absent = jnp.arange(l) >= count
         if weighted.size < _LAPACK_FROM:
-            first, rest, rows = gram_schmidt(weighted, l, count=count, carried=rows)
-            second, rest, _ = gram_schmidt(rest[l:], size, negligible=16 * epsilon(rows.dtype))
-            white, rows, rest = rows[:l], rows[l:], rest[size:]
+            factor, rest, rows = gram_schmidt(weighted, l, count=count, carried=rows)
+            white, rows, gain, rest = rows[:l], rows[l:], factor[l:], rest[l:]
         else:
-            # A row that is zero gets a noise of its own, or it would take one from the others.
-            filled = l + size if latent else l
-            empty = jnp.eye(len(rows), filled, dtype=bool) & (weighted == 0).all(1, keepdims=True)
-            factor = householder(side_by_side(weighted, empty.astype(rows.dtype)))
-            first, second, rest = factor[:, :l], factor[l:, l : l + size], factor[l + size :]
-            second = jnp.where(empty[l:].any(1, keepdims=True), 0, second)
-            rest = rest[:, l + size :]
-            white = solve_triangular(first[:l], rows[:l], lower=True)
-            rows = rows[l:] - dot(first[l:], white)
-        scales = jnp.where(np.eye(l, dtype=bool), first[:l], 0).sum(1)
-        scales = jnp.where(jnp.arange(l) < count, scales, 1)
-        link = second[size:]
-        earlier = rest if latent else side_by_side(link, rest)
-        return Conditioned(white, scales, first[l:], rows, second[:size], earlier, link)
+            # An absent innovation gets a noise of its own, or it would take one from the others.
+            own = jnp.diag(absent.astype(rows.dtype))
+            basis, upper = jnp.linalg.qr(side_by_side(weighted[:l], own).T)
+            signs = jnp.where(jnp.diagonal(upper) < 0, -1, 1)[None].astype(rows.dtype)
+            basis, factor = basis[: n + l] * signs, upper.T * signs
+            white = solve_triangular(factor, rows[:l], lower=True)
+            gain = dot(weighted[l:], basis)
+            rows, rest = rows[l:] - dot(gain, white), weighted[l:] - dot(gain, basis.T)
+        scales = jnp.where(absent, 1, diagonal(factor[:l]))
+        state, link, noise = rest[: above - l], rest[above - l :], predicted.earlier
+        return Conditioned(white, scales, gain, rows, state, link, noise, side_by_side(link, noise))
+
+    @staticmethod
+    def padded(spread: Float[Array, "i j"], entries: int) -> Float[Array, "i+entries j"]:
+        """With more entries, which have no error."""
+        return jnp.pad(spread, ((0, entries), (0, 0)))
+
+    @staticmethod
+    def widened(spread: Float[Array, "i _"], width: int) -> Float[Array, "i width"]:
+        """The same spread, in the shape that the recursion carries."""
+        return jnp.pad(spread, ((0, 0), (0, width - spread.shape[1])))
 
     @staticmethod
     def mapped(matrix: Float[Array, "i j"], spread: Float[Array, "j _"]) -> Float[Array, "i _"]:
@@ -102,22 +137,21 @@ class Roots:
 
     @staticmethod
     def variances(spread: Float[Array, "i _"]) -> Float[Array, " i"]:
-        return total(spread**2, 1)
+        return (spread**2).sum(1)
 
     @staticmethod
     def covariance(spread: Float[Array, "i _"]) -> Float[Array, "i i"]:
         return symmetric(dot(spread, spread.T))
 
     @staticmethod
-    def unseen(size: int, dtype: np.dtype) -> Float[Array, "2*size 2*size"]:
-        """The spread of (latent coordinates, b) before any later output is seen."""
-        return jnp.diag(np.repeat(np.array([1, 0], dtype), size))
+    def unseen(basis: Float[Array, "N σ"]) -> Float[Array, "σ σ"]:
+        """The spread of σ = (latent coordinates, b) before any later output is seen."""
+        size, width = basis.shape
+        return jnp.diag((np.arange(width) < width - size).astype(basis.dtype))
 
     @staticmethod
-    def readout(
-        basis: Float[Array, "N 2*N"], spread: Float[Array, "2*N 2*N"]
-    ) -> Float[Array, "N _"]:
-        """The state's spread, from that of (latent coordinates, b). `basis` is (spread, free)."""
+    def readout(basis: Float[Array, "N σ"], spread: Float[Array, "σ σ"]) -> Float[Array, "N _"]:
+        """The state's spread, from that of σ. `basis` is (spread, free)."""
         return dot(basis, spread)
 
 
@@ -128,36 +162,46 @@ class Covariances:
     """
 
     @staticmethod
+    def predict(
+        moves: Float[Array, "n N"],
+        spread: Float[Array, "N N"],
+        Q: Float[Array, "n n"],
+        positions: tuple[int, ...] | None,
+    ) -> Predicted:
+        moved = dot(spread, moves.T)
+        x = symmetric(dot(moves, moved)) + Q
+        if positions is None:
+            return Predicted(x, moves.T, jnp.zeros_like(spread))
+        return Predicted(x, pick(moved, positions), pick(pick(spread, positions).T, positions))
+
+    @staticmethod
     def condition(
-        blocks: Sequence[Float[Array, "rows _"]],
-        spreads: Sequence[Float[Array, "_ _"]],
+        rows: Float[Array, "rows n+l"],
+        predicted: Predicted,
+        R: Float[Array, "l l"],
         count: Int[Array, ""],
-        l: int,
-        size: int,
-        *,
-        latent: bool = False,
     ) -> Conditioned:
-        rows, noise = side_by_side(*blocks), block_diag(*spreads)
-        weighted = dot(rows, noise)
+        l, above = len(R), len(rows) - len(predicted.cross)
+        noise = block_diag(predicted.x, R)
+        cross = jnp.pad(predicted.cross, ((0, 0), (0, l)))
+        weighted = dot(rows, noise) + jnp.pad(cross, ((above, 0), (0, 0)))
         absent = jnp.diag((jnp.arange(l) >= count).astype(rows.dtype))
         factor = lax.linalg.cholesky(dot(weighted[:l], rows[:l].T) + absent)
         white = solve_triangular(factor, rows[:l], lower=True)
-        rows, weighted = rows[l:], weighted[l:]
-        if latent:
-            unit = jnp.eye(size, rows.shape[1], dtype=rows.dtype)
-            rows = jnp.vstack([rows[:size], jnp.zeros_like(unit), rows[size:]])
-            weighted = jnp.vstack([weighted[:size], unit, weighted[size:]])
-        gain = dot(weighted, white.T)
-        after = rows - dot(gain, white)
-        state = Covariances.mapped(after[:size], noise)
-        link = dot(weighted[size:], after[:size].T)
-        if latent:
-            half = dot(weighted[size:], rows[size:].T)
-            half = half * np.repeat(np.array([2, 1], half.dtype), size)[:, None]
-            earlier = symmetric(half) - Covariances.of_units(gain[size:])
-        else:
-            earlier = Covariances.mapped(after[size:], noise)
-        return Conditioned(white, jnp.diagonal(factor), gain, after, state, earlier, link)
+        gain = dot(weighted[l:], white.T)
+        after = rows[l:] - dot(gain, white)
+        own, added = after[: above - l], after[above - l :]
+        state, link = Covariances.mapped(own, noise), dot(weighted[above:], own.T)
+        earlier = predicted.earlier + symmetric(dot(dot(added, noise) + 2 * cross, added.T))
+        return Conditioned(white, diagonal(factor), gain, after, state, link, earlier, earlier)
+
+    @staticmethod
+    def padded(spread: Float[Array, "i i"], entries: int) -> Float[Array, "i+entries i+entries"]:
+        return jnp.pad(spread, (0, entries))
+
+    @staticmethod
+    def widened(spread: Float[Array, "i i"], width: int) -> Float[Array, "i i"]:
+        return spread
 
     @staticmethod
     def mapped(matrix: Float[Array, "i j"], spread: Float[Array, "j j"]) -> Float[Array, "i i"]:
@@ -181,20 +225,18 @@ class Covariances:
 
     @staticmethod
     def variances(spread: Float[Array, "i i"]) -> Float[Array, " i"]:
-        return jnp.where(np.eye(len(spread), dtype=bool), spread, 0).sum(1)
+        return diagonal(spread)
 
     @staticmethod
     def covariance(spread: Float[Array, "i i"]) -> Float[Array, "i i"]:
         return spread
 
     @staticmethod
-    def unseen(size: int, dtype: np.dtype) -> Float[Array, "2*size 2*size"]:
-        return jnp.zeros((2 * size, 2 * size), dtype)
+    def unseen(basis: Float[Array, "N σ"]) -> Float[Array, "σ σ"]:
+        return jnp.zeros((basis.shape[1], basis.shape[1]), basis.dtype)
 
     @staticmethod
-    def readout(
-        basis: Float[Array, "N 2*N"], spread: Float[Array, "2*N 2*N"]
-    ) -> Float[Array, "N N"]:
+    def readout(basis: Float[Array, "N σ"], spread: Float[Array, "σ σ"]) -> Float[Array, "N N"]:
         return basis[:, : len(basis)] + Covariances.mapped(basis, spread)
 
 

@@ -20,15 +20,15 @@ from jaxuise.core.problem import Options
 class Belief(NamedTuple):
     """The uncertainty of σ."""
 
-    spread: Float[Array, "*steps 2*N 2*N"]
+    spread: Float[Array, "*steps σ σ"]
     hidden: Float[Array, "*steps N N"]  # a projector
 
 
-def unseen(options: Options, basis: Float[Array, "N 2*N"]) -> Belief:
+def unseen(options: Options, basis: Float[Array, "N σ"]) -> Belief:
     """At the last step that is used: the filter's own uncertainty."""
     size = len(basis)
-    hidden = jnp.diag(anchors(basis[:, size:]).astype(basis.dtype))
-    return Belief(algebra_for(options.differentiable).unseen(size, basis.dtype), hidden)
+    hidden = jnp.diag(anchors(basis[:, -size:]).astype(basis.dtype))
+    return Belief(algebra_for(options.differentiable).unseen(basis), hidden)
 
 
 def idle(step: Backward) -> Backward:
@@ -38,7 +38,7 @@ def idle(step: Backward) -> Backward:
 
 
 def _candidates(step: Backward, hidden: Array) -> tuple[Array, Array]:
-    carried = step.transition[len(hidden) :, len(hidden) :]
+    carried = step.transition[-len(hidden) :, -len(hidden) :]
     terms = side_by_side(dot(jnp.abs(carried), jnp.abs(hidden)), jnp.abs(step.lost))
     return side_by_side(dot(carried, hidden), step.lost), terms
 
@@ -57,20 +57,20 @@ def back(
         return Belief(algebra.square(spread), jnp.zeros_like(belief.hidden))
     values, terms = _candidates(step, belief.hidden)
     hidden = eliminate(values, terms, weights, differentiable=options.differentiable).by_pivot
-    return Belief(algebra.square(algebra.mapped(gauge(hidden), spread)), hidden)
+    return Belief(algebra.square(algebra.mapped(gauge(step, hidden), spread)), hidden)
 
 
-def gauge(hidden: Float[Array, "N N"]) -> Float[Array, "2*N 2*N"]:
+def gauge(step: Backward, hidden: Float[Array, "N N"]) -> Float[Array, "σ σ"]:
     """Removes what is hidden from σ. It means nothing, and could grow until it swamped the rest."""
-    size = len(hidden)
-    return jnp.eye(2 * size, dtype=hidden.dtype) - jnp.pad(hidden, (size, 0))
+    width = step.transition.shape[-1]
+    return jnp.eye(width, dtype=hidden.dtype) - jnp.pad(hidden, (width - len(hidden), 0))
 
 
 def uncertainty(
-    options: Options, basis: Float[Array, "N 2*N"], belief: Belief
+    options: Options, basis: Float[Array, "N σ"], belief: Belief
 ) -> tuple[Uncertainty, ...]:
     """Of x and of d."""
-    free = basis[:, len(basis) :]
+    free = basis[:, -len(basis) :]
     moved = survives(dot(free, belief.hidden), dot(jnp.abs(free), jnp.abs(belief.hidden)))
     spread = algebra_for(options.differentiable).readout(basis, belief.spread)
     return split_signals(options, spread, moved.any(1))

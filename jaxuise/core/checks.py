@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxuise.core import decomposition
+from jaxuise.core import decomposition, planning
 from jaxuise.core.elimination import rank
 from jaxuise.core.linalg import Factored, factorise
 from jaxuise.core.problem import Layout, Matrices, Options, Segment
@@ -72,4 +72,4 @@ def rank_condition(matrices: Matrices, weights: Float[Array, " l+N"]) -> Bool[Ar
     matrices = matrices._replace(A=jnp.zeros((n, n), dtype)).arriving()
     segment = Segment(matrices, jnp.zeros((0, steps, 0)), None, jnp.bool_(True), jnp.int32(steps))
     free = decomposition.start(options, matrices.sizes, dtype)
-    return decomposition.plans(options, segment, free, weights)[1].predictable.all()
+    return planning.every_plan(options, segment, free, weights).plan.predictable.all()

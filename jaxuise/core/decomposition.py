@@ -20,12 +20,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
 from jaxuise.core.elimination import eliminate
-from jaxuise.core.linalg import dot, gram_schmidt, side_by_side, total
-from jaxuise.core.precision import cancelled_below, unchanged_below
-from jaxuise.core.problem import Matrices, Options, Segment
+from jaxuise.core.linalg import diagonal, dot, gram_schmidt, pick, side_by_side
+from jaxuise.core.precision import cancelled_below
+from jaxuise.core.problem import Matrices, Options
 
 _LOYALTY = 4  # a pivot is kept until another is this much better, so that `free` can settle
-_REMEMBERED = 256  # plans
 
 
 class Split(NamedTuple):
@@ -81,14 +80,7 @@ def anchors(free: Float[Array, "N width"]) -> Bool[Array, " N"]:
     return (np.eye(size, width, width - size, dtype=bool) & (free != 0)).any(1)
 
 
-def pick(rows: Float[Array, "N columns"], positions: tuple[int, ...]) -> Float[Array, "_ columns"]:
-    """`rows[positions]`, without a gather."""
-    first = positions[0] if positions else 0
-    if positions == tuple(range(first, first + len(positions))):
-        return rows[first : first + len(positions)]
-    return jnp.concatenate([rows[i : i + 1] for i in positions])
-
-
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once for all its callers
 def plan(
     options: Options,
     step: Matrices,
@@ -116,7 +108,7 @@ def plan(
     factor, rest, _ = gram_schmidt(
         both, l + (width if q else 0), negligible=cancelled_below(free.dtype)
     )
-    scales = jnp.where(np.eye(l, dtype=bool), factor[:l, :l], 0).sum(1)
+    scales = diagonal(factor[:l, :l])
 
     direct = None
     if options.method == "plise":
@@ -164,112 +156,3 @@ def _split(
     maps = jnp.vstack([dot(packing.astype(dtype), maps[:l]), maps[l:]])
     rows = side_by_side(dot(maps[:, :l], C) + maps[:, l:], maps[:, :l])
     return Split(rows, active.sum(dtype=jnp.int32)), by_pivot, done.without_pivot[l + n + p :]
-
-
-def plans(
-    options: Options,
-    segment: Segment,
-    free: Float[Array, "N width"],
-    weights: Float[Array, " l+N"],
-) -> tuple[Float[Array, "N width"], Plan, Bool[Array, " steps"]]:
-    """The last `free`, each step's plan, and whether each step leaves `free` as it found it."""
-    # Only what the plans depend on goes in, so that Q, R and the data cause no derivative here.
-    unused = {name: jnp.zeros(getattr(segment.matrices, name).shape[-2:]) for name in "BDQR"}
-    bare = segment._replace(
-        matrices=segment.matrices._replace(**unused), data=jnp.zeros((0, segment.length, 0))
-    )
-    return _plans(options._replace(differentiable=False), bare, free, weights)
-
-
-def _plan_each(options: Options, segment: Segment, free: Array, weights: Array) -> Any:
-    matrices = segment.matrices
-    moving = matrices.varies("GCH" if options.regular else "AGCH")
-    complete_from = segment.complete_from
-
-    def inputs(k: Array) -> tuple[Matrices, Array, Array]:
-        first = segment.first & (k == 0)
-        observed = segment.observed
-        observed = (
-            jnp.ones(matrices.sizes[2], bool) if observed is None else loops.take(observed, k)
-        )
-        return matrices.at(k, first), observed, first
-
-    @jax.jit
-    def fresh(free: Array, k: Array) -> tuple[Plan, Array]:
-        step, observed, first = inputs(k)
-        made = plan(options, step, free, observed, weights)
-        drift = lax.stop_gradient(made.free - free)
-        same = jnp.all(jnp.abs(drift) <= unchanged_below(free.dtype) * jnp.abs(free)) & ~first
-        if not moving:  # else rounding would build up in a direction that is free for ever
-            made = made._replace(free=made.free - jnp.where(same, drift, 0))
-        return made, same
-
-    def key(free: Array, k: Array) -> Array:
-        step, observed, first = inputs(k)
-        parts = [free, observed, first]
-        if moving:
-            parts += [dot(side_by_side(step.A, step.G), free), step.C, step.H]
-        return jnp.concatenate([part.ravel().astype(free.dtype) for part in parts])
-
-    recalls = (moving or options.missing) and not options.differentiable and segment.length > 1
-
-    def advance(carry: tuple[Array, Any], k: Array) -> Any:
-        free, memory = carry
-        if recalls:
-            memory, (made, same) = _recall(memory, key(free, k), lambda: fresh(free, k))
-        else:
-            made, same = fresh(free, k)
-        return (made.free, memory), (made, same), same & (k >= complete_from) & (not moving)
-
-    memory = None
-    if recalls:
-        k = jnp.int32(0)
-        slots = min(_REMEMBERED, segment.length) if options.missing else 2
-        memory = _forgetful(slots, *jax.eval_shape(lambda: (key(free, k), fresh(free, k))))
-    (free, _), (made, same) = loops.until(
-        advance,
-        (free, memory),
-        segment.length,
-        segment.valid,
-        differentiable=options.differentiable,
-    )
-    return free, made, same
-
-
-_plans = jax.custom_jvp(_plan_each, nondiff_argnums=(0,))
-
-
-@_plans.defjvp
-def _plans_jvp(options: Options, primals: Any, tangents: Any) -> Any:
-    # Steps with equal plans may differ in their derivatives, so here each is computed.
-    each = functools.partial(_plan_each, options._replace(differentiable=True))
-    return jax.jvp(each, primals, tangents)
-
-
-class _Memory(NamedTuple):
-    """Recent answers with their keys. Gaps in a record bring up the same few plans again."""
-
-    digests: Float[Array, " slots"]
-    keys: Float[Array, "slots key"]
-    answers: Any
-    oldest: Int[Array, ""]
-
-
-def _forgetful(slots: int, key: Any, answer: Any) -> _Memory:
-    keys, answers = loops.zeros((key, answer), slots)
-    return _Memory(jnp.zeros(slots, key.dtype), keys + jnp.nan, answers, jnp.int32(0))
-
-
-def _recall(memory: _Memory, key: Array, compute: Any) -> tuple[_Memory, Any]:
-    digest = total(key * np.sqrt(np.arange(2, len(key) + 2) + np.pi).astype(key.dtype), 0)
-    slot = lax.argmax(memory.digests == digest, 0, jnp.int32)
-    absent = total((loops.take(memory.keys, slot) != key).astype(key.dtype), 0) > 0
-    slot = jnp.where(absent, memory.oldest, slot)
-
-    def store(_: Array, memory: _Memory) -> _Memory:
-        stored = loops.put(memory[:3], slot, (digest, key, compute()))
-        return _Memory(*stored, lax.rem(slot + 1, jnp.int32(len(memory.digests))))
-
-    # A loop of no or one turn writes in place, where a conditional would copy the tables.
-    memory = loops.repeat(absent.astype(jnp.int32), store, memory)
-    return memory, loops.take(memory.answers, slot)

@@ -1,52 +1,35 @@
 """The forward pass over one segment: step by step, or with gains that have settled."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from jaxuise.core import decomposition, gains, loops, means
-from jaxuise.core.decomposition import Plan
-from jaxuise.core.gains import Gains
+from jaxuise.core.algebra import algebra_for
+from jaxuise.core.gains import Gains, Knowledge
+from jaxuise.core.means import Blocks
 from jaxuise.core.problem import Matrices, Options, Problem, Segment
 from jaxuise.core.settling import Settling
 
 Out = TypeVar("Out")
 
 
-class Step(NamedTuple):
-    """All that a step needs besides the data."""
-
-    gains: Gains
-    count: Int[Array, "*steps"]  # of innovations
-    log_density: Float[Array, "*steps"]  # of innovations that are all zero
-
-    @staticmethod
-    def of(plan: Plan, made: Gains) -> "Step":
-        count = plan.split.count
-        constant = count.astype(made.scales.dtype) * (math.log(2 * math.pi) / 2)
-        return Step(made, count, plan.volume - jnp.log(made.scales).sum(-1) - constant)
-
-
 class Forward(NamedTuple):
     """What passes from one segment to the next."""
 
     mean: Float[Array, "runs N"]
-    spread: Float[Array, "N N"]
-    free: Float[Array, "N width"]
-    settling: Settling
-    last: Step
+    known: Knowledge
+    last: Gains
     log_likelihood: Float[Array, " runs"]
-    delayed: Bool[Array, ""]  # whether some input has been left undetermined for over a step
 
 
 class Passed(NamedTuple):
-    """A segment's results. Settled steps have a time axis of length 1."""
+    """A segment's results. Settled gains have a time axis of length 1."""
 
-    steps: Step
+    gains: Gains
     innovation: Float[Array, "runs steps innovations"]
     rows: list[Float[Array, "runs steps _"]]
 
@@ -62,7 +45,8 @@ def begin(options: Options, problem: Problem, weights: Array, runs: int) -> Forw
     matrices, dtype = problem.matrices, problem.P0.dtype
     n, p, l, _ = matrices.sizes
     free = decomposition.start(options, matrices.sizes, dtype)
-    spread = jnp.pad(problem.P0, (0, p))
+    algebra = algebra_for(options.differentiable)
+    spread = algebra.widened(algebra.padded(problem.P0, p), gains.latent_width(options, matrices))
 
     def any_gains() -> Gains:
         step = matrices.at(jnp.int32(0), jnp.bool_(True))
@@ -72,18 +56,15 @@ def begin(options: Options, problem: Problem, weights: Array, runs: int) -> Forw
 
     return Forward(
         mean=jnp.broadcast_to(jnp.pad(problem.x0, ((0, 0), (0, p))), (runs, n + p)),
-        spread=spread,
-        free=free,
-        settling=Settling.start(n + p, dtype),
-        last=Step(loops.zeros(jax.eval_shape(any_gains)), jnp.int32(0), jnp.zeros((), dtype)),
+        known=Knowledge(spread, free, Settling.start(n + p, dtype), jnp.bool_(False)),
+        last=loops.zeros(jax.eval_shape(any_gains)),
         log_likelihood=jnp.zeros(runs, dtype),
-        delayed=jnp.bool_(False),
     )
 
 
 def is_settled(state: Forward, segment: Segment) -> Bool[Array, ""]:
     """Whether the last step's gains serve all the valid steps of this segment."""
-    return state.settling.settled & (segment.complete_from == 0)
+    return state.known.settling.settled & (segment.complete_from == 0)
 
 
 def either(
@@ -102,52 +83,45 @@ def either(
     return loops.cond(frozen & (segment.valid == segment.length), *branches, carry, segment)
 
 
-def advance(
-    options: Options,
-    weights: Float[Array, " l+N"],
-    frozen: bool,
-    state: Forward,
-    segment: Segment,
-    wanted: Sequence[slice],
-) -> tuple[Forward, Passed]:
-    """Run a segment, for the `wanted` rows of the transfer."""
-    l, size = segment.matrices.sizes[2], len(state.spread)
-    own, width = slice(l, l + size), innovation_width(segment.matrices)
-    valid = jnp.arange(segment.length) < segment.valid
-    if frozen:
-        steps = jax.tree.map(lambda leaf: leaf[None], state.last)
-        wanted = [slice(0, width if options.filters else l), *wanted]
-        mean, (white, *rows) = means.blocked(
-            options, state.last.gains.transfer, own, state.mean, segment.data, wanted
-        )
-        log_density = segment.length * state.last.log_density - (white**2).sum((1, 2)) / 2
-    else:
-        state, steps = _steps(options, weights, state, segment)
-        data = segment.data
-        every = means.stepwise(options, steps.gains.transfer, own, state.mean, data)
-        white, rows = every[..., :l], [every[..., part] for part in wanted]
-        mean = loops.take(every[..., own].swapaxes(0, 1), segment.valid - 1)
-        mean = jnp.where(segment.valid > 0, mean, state.mean)
-        each = steps.log_density[None] - (jnp.where(valid[None, :, None], white, 0) ** 2).sum(2) / 2
-        log_density = jnp.where(valid[None], each, 0).sum(1)
-    exists = jnp.arange(width)[None] < steps.count[:, None]
-    innovation = jnp.where(exists[None], white[..., :width], jnp.nan)
-    state = state._replace(mean=mean, log_likelihood=state.log_likelihood + log_density)
-    return state, Passed(steps, innovation, rows)
+class Pass(NamedTuple):
+    """Runs segments of a record, for the `wanted` rows of the transfer."""
 
+    options: Options
+    matrices: Matrices
+    weights: Float[Array, " l+N"]
+    wanted: Sequence[slice]
 
-def _steps(options: Options, weights: Array, state: Forward, segment: Segment) -> Any:
-    free, plans, same = decomposition.plans(options, segment, state.free, weights)
-    spread, settling, made = gains.gains(
-        options, segment, plans, same, state.spread, state.settling
-    )
-    steps = Step.of(plans, made)
-    valid = jnp.arange(segment.length) < segment.valid
-    state = state._replace(
-        spread=spread,
-        free=free,
-        settling=settling,
-        last=loops.choose(segment.valid > 0, loops.take(steps, segment.valid - 1), state.last),
-        delayed=state.delayed | jnp.any(valid & ~plans.predictable),
-    )
-    return state, steps
+    @property
+    def own(self) -> slice:
+        """The transfer's rows for the state."""
+        n, p, l, _ = self.matrices.sizes
+        return slice(l, l + n + p)
+
+    def freeze(self, state: Forward) -> Blocks:
+        count = innovation_width(self.matrices) if self.options.filters else self.own.start
+        wanted = [slice(0, count), *self.wanted]
+        return Blocks.of(self.options, state.last.transfer, self.own, wanted)
+
+    def advance(
+        self, state: Forward, segment: Segment, frozen: Blocks | None
+    ) -> tuple[Forward, Passed]:
+        options, (mean, known, last, log_likelihood) = self.options, state
+        if frozen is not None:
+            made = jax.tree.map(lambda leaf: leaf[None], last)
+            mean, (white, *rows) = frozen.run(options, mean, segment.data)
+            log_likelihood += segment.length * last.log_density - (white**2).sum((1, 2)) / 2
+        else:
+            known, stored = gains.gains(options, segment, self.weights, known)
+            transfers, made = stored.of(lambda each: each.transfer), stored.filled()
+            every = means.stepwise(options, transfers, self.own, mean, segment.data)
+            white, rows = every[..., : self.own.start], [every[..., part] for part in self.wanted]
+            end = segment.valid - 1
+            after = loops.take(every.swapaxes(0, 1), end)[:, self.own], stored.at(end)
+            mean, last = loops.choose(end >= 0, after, (mean, last))
+            valid = jnp.arange(segment.length) <= end
+            squares = (jnp.where(valid[None, :, None], white, 0) ** 2).sum((1, 2))
+            log_likelihood += jnp.where(valid, made.log_density, 0).sum() - squares / 2
+        width = innovation_width(self.matrices)
+        exists = jnp.arange(width)[None] < made.count[:, None]
+        innovation = jnp.where(exists[None], white[..., :width], jnp.nan)
+        return Forward(mean, known, last, log_likelihood), Passed(made, innovation, rows)

@@ -4,15 +4,18 @@ An estimate and its error are the same linear map, of (ŝ[k - 1], B u[k - 1], D 
 (the error of ŝ[k - 1], w[k - 1], v[k]). So one set of rows gives both.
 """
 
+import functools
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxuise.core import loops
-from jaxuise.core.algebra import Algebra, Conditioned, algebra_for
-from jaxuise.core.decomposition import Plan, pick
-from jaxuise.core.linalg import dot, root, side_by_side
+from jaxuise.core import loops, planning
+from jaxuise.core.algebra import Algebra, Conditioned, Predicted, algebra_for
+from jaxuise.core.decomposition import Plan
+from jaxuise.core.linalg import dot, pick, root, side_by_side
 from jaxuise.core.problem import Matrices, Options, Segment
 from jaxuise.core.settling import Settling, unchanged
 
@@ -34,10 +37,10 @@ class Uncertainty(NamedTuple):
 class Backward(NamedTuple):
     """For the smoother: σ[k - 1] = offset + transition σ[k] + noise, with σ = (latent, b)."""
 
-    transition: Float[Array, "*steps 2*N 2*N"]
-    noise: Float[Array, "*steps 2*N _"]  # a spread
+    transition: Float[Array, "*steps σ σ"]
+    noise: Float[Array, "*steps σ _"]  # a spread
     lost: Float[Array, "*steps N unknowns"]
-    basis: Float[Array, "*steps N 2*N"]  # s[k] = ŝ[k] + basis σ[k]
+    basis: Float[Array, "*steps N σ"]  # s[k] = ŝ[k] + basis σ[k]
 
 
 class Gains(NamedTuple):
@@ -47,10 +50,26 @@ class Gains(NamedTuple):
     """
 
     transfer: Float[Array, "*steps rows N+known"]
-    scales: Float[Array, "*steps l"]
+    count: Int[Array, "*steps"]  # of innovations
+    log_density: Float[Array, "*steps"]  # of innovations that are all zero
     x: Uncertainty | None
     d: Uncertainty | None  # of d[k - 1]
     backward: Backward | None
+
+
+class Knowledge(NamedTuple):
+    """How well s is known after a step."""
+
+    spread: Float[Array, "N latent"]
+    free: Float[Array, "N width"]
+    settling: Settling
+    delayed: Bool[Array, ""]  # whether some input has been left undetermined for over a step
+
+
+def latent_width(options: Options, matrices: Matrices) -> int:
+    """The columns of the root that `update` returns."""
+    n, _, l, _ = matrices.sizes
+    return n + l * (2 if options.method == "plise" else 1)
 
 
 def split_signals(options: Options, spread: Array, undetermined: Array) -> tuple[Uncertainty, ...]:
@@ -64,26 +83,23 @@ def split_signals(options: Options, spread: Array, undetermined: Array) -> tuple
     )
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once for all its callers
 def update(
-    options: Options, step: Matrices, plan: Plan, spread: Float[Array, "N N"]
-) -> tuple[Float[Array, "N N"], Gains]:
+    options: Options, step: Matrices, plan: Plan, spread: Float[Array, "N _"]
+) -> tuple[Float[Array, "N latent"], Gains]:
     """One step of the spread of s."""
     algebra, layout = algebra_for(options.differentiable), options.layout
     n, p, l, _ = step.sizes
-    size = n + p
-    of_x, of_y = plan.split.rows[:, :n], plan.split.rows[:, n:]
-    of_s = dot(of_x, side_by_side(step.A, step.G))
-    if options.filters:
-        inputs = pick(jnp.eye(size, dtype=spread.dtype), layout.inputs)
-        of_s += jnp.pad(inputs, ((l + size, 0), (0, 0)))
-    seen = algebra.condition(
-        (of_s, of_x, of_y),
-        (spread, step.Q, step.R),
-        plan.split.count,
-        l,
-        size,
-        latent=options.method == "smooth",
-    )
+    size, (rows, count), moves = n + p, plan.split, side_by_side(step.A, step.G)
+    if options.method == "smooth":
+        # The earlier quantity is σ: the latent coordinates, and then b, which the rows give.
+        x, cross, earlier = algebra.predict(moves, spread, step.Q, None)
+        latent = jnp.zeros((len(cross), n + l), rows.dtype)
+        rows = jnp.vstack([rows[: l + size], latent, rows[l + size :]])
+        predicted = Predicted(x, jnp.pad(cross, ((0, size), (0, 0))), algebra.padded(earlier, size))
+    else:
+        predicted = algebra.predict(moves, spread, step.Q, layout.inputs if options.filters else ())
+    seen = algebra.condition(rows, predicted, step.R, count)
 
     x = d = backward = None
     if options.filters:
@@ -92,14 +108,19 @@ def update(
         x = Uncertainty.of(options, algebra.leading(seen.state, layout.states), free)
         d = Uncertainty.of(options, seen.earlier, unresolved(plan))
     elif options.method == "smooth":
-        transition = side_by_side(seen.link, jnp.pad(plan.carried, ((size, 0), (0, 0))))
-        backward = Backward(
-            transition, seen.earlier, plan.lost, side_by_side(seen.state, plan.free)
-        )
+        carried = jnp.pad(plan.carried, ((len(seen.link) - size, 0), (0, 0)))
+        basis = side_by_side(seen.state, plan.free)
+        backward = Backward(side_by_side(seen.link, carried), seen.noise, plan.lost, basis)
 
-    of_s, of_x, of_y = jnp.split(jnp.vstack([-seen.white, seen.rows]), [size, size + n], axis=1)
+    of_x, of_y = jnp.split(jnp.vstack([-seen.white, seen.rows]), [n], axis=1)
+    of_s = dot(of_x, moves)
+    if options.filters:
+        inputs = pick(jnp.eye(size, dtype=spread.dtype), layout.inputs)
+        of_s += jnp.pad(inputs, ((l + size, 0), (0, 0)))
     transfer = side_by_side(of_s, dot(of_x, step.B), dot(of_y, step.D), -of_y)
-    return seen.state, Gains(transfer, seen.scales, x, d, backward)
+    constant = count.astype(spread.dtype) * (math.log(2 * math.pi) / 2)
+    log_density = plan.volume - jnp.log(seen.scales).sum() - constant
+    return seen.state, Gains(transfer, count, log_density, x, d, backward)
 
 
 def unresolved(plan: Plan) -> Bool[Array, "*steps earlier"]:
@@ -120,12 +141,13 @@ def _as_in_the_paper(
         # PLISE reads d[k] off y[k] with the predicted x[k], before that is updated.
         direct = plan.direct.rows[:, n:]
         direct = jnp.vstack([direct[:l], direct[l + n :]])
-        reading = algebra.condition((direct,), (step.R,), plan.direct.count, l, p).rows
+        nothing = Predicted(*[direct[:0, :0]] * 3)
+        reading = algebra.condition(direct, nothing, step.R, plan.direct.count).rows
         moves = pick(side_by_side(step.A, step.G).T, inputs).T
         correction = seen.gain[:n] - dot(moves, seen.gain[size:] - withheld)
         undone = jnp.pad(dot(reading, dot(step.C, correction)), ((n, 0), (0, 0)))
         undone = jnp.where(plan.predictable, undone, 0)
-        state = algebra.square(algebra.plus(state, algebra.of_units(undone)))
+        state = algebra.plus(state, algebra.of_units(undone))
     return seen._replace(
         rows=seen.rows + dot(jnp.vstack([undone, withheld]), seen.white),
         state=state,
@@ -140,39 +162,31 @@ def may_settle(options: Options, matrices: Matrices) -> bool:
 
 
 def gains(
-    options: Options,
-    segment: Segment,
-    plans: Plan,
-    same: Bool[Array, " steps"],
-    spread: Float[Array, "N N"],
-    settling: Settling,
-) -> tuple[Float[Array, "N N"], Settling, Gains]:
-    """Each step's gains, and the spread after the last."""
+    options: Options, segment: Segment, weights: Float[Array, " l+N"], known: Knowledge
+) -> tuple[Knowledge, loops.Rows]:
+    """What is known after the segment, and each step's `Gains`."""
     algebra = algebra_for(options.differentiable)
-    l, size = segment.matrices.sizes[2], len(spread)
-    settles = may_settle(options, segment.matrices)
-    complete_from = segment.complete_from
+    l, size = segment.matrices.sizes[2], len(known.spread)
+    settles, complete_from = may_settle(options, segment.matrices), segment.complete_from
+    memory, plan_at = planning.planner(options, segment, known.free, weights)
 
-    def advance(carry: tuple[Array, Settling], k: Int[Array, ""]) -> Any:
-        before, settling = carry
+    def advance(carry: tuple[Knowledge, Any], k: Int[Array, ""]) -> Any:
+        (before, free, settling, delayed), memory = carry
+        memory, (plan, same) = plan_at(memory, free, k)
         step = segment.matrices.at(k, segment.first & (k == 0))
-        after, made = update(options, step, loops.take(plans, k), before)
+        after, made = update(options, step, plan, before)
         calm, still = k >= complete_from, None
         if settles:
-            calm &= loops.take(same, k)
+            calm &= same
             variances = algebra.variances(after)
             still = unchanged(variances, algebra.variances(before), variances)
             if options.method == "smooth" and not options.differentiable:
                 still &= unchanged(after, before, root(variances)[:, None])  # the latent basis
         transition = made.transfer[l : l + size, :size]
         settling = settling.after(transition, calm, still, power=1 + (options.method == "plise"))
-        return (after, settling), made, settling.settled
+        known = Knowledge(after, plan.free, settling, delayed | ~plan.predictable)
+        return (known, memory), made, settling.settled
 
-    (spread, settling), made = loops.until(
-        advance,
-        (spread, settling),
-        segment.length,
-        segment.valid,
-        differentiable=options.differentiable,
-    )
-    return spread, settling, made
+    start, steps = (known, memory), (segment.length, segment.valid)
+    (known, _), made = loops.until(advance, start, *steps, differentiable=options.differentiable)
+    return known, made

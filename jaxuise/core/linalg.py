@@ -1,6 +1,5 @@
 """Products and factorisations. Tiny ones are plain arithmetic, so that a loop can be one kernel."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,24 +13,28 @@ from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 _TINY = 4096  # multiplications
 
 
-def total(array: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
-    """A sum along one axis, in pieces that a kernel can hold."""
-    length = array.shape[axis]
-    if not loops.LONGEST_SUM < length <= 4 * loops.LONGEST_SUM:
-        return array.sum(axis)
-    cuts = list(range(loops.LONGEST_SUM, length, loops.LONGEST_SUM))
-    return functools.reduce(jnp.add, (part.sum(axis) for part in jnp.split(array, cuts, axis)))
-
-
 def dot(a: Float[Array, "*batch i"], b: Float[Array, "i j"]) -> Float[Array, "*batch j"]:
     """`a @ b` in full precision, which a GPU does not use unless asked."""
     if a.size * b.shape[1] >= _TINY:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return total(a[..., None] * jnp.expand_dims(b, range(a.ndim - 1)), -2)
+    return (a[..., None] * jnp.expand_dims(b, range(a.ndim - 1))).sum(-2)
 
 
 def side_by_side(*blocks: Float[Array, "rows _"]) -> Float[Array, "rows _"]:
     return jnp.concatenate(blocks, axis=-1)
+
+
+def pick(rows: Float[Array, "N columns"], positions: tuple[int, ...]) -> Float[Array, "_ columns"]:
+    """`rows[positions]`, without a gather."""
+    first = positions[0] if positions else 0
+    if positions == tuple(range(first, first + len(positions))):
+        return rows[first : first + len(positions)]
+    return jnp.concatenate([rows[i : i + 1] for i in positions])
+
+
+def diagonal(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Without a gather."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(1)
 
 
 def symmetric(matrix: Float[Array, "*steps n n"]) -> Float[Array, "*steps n n"]:
@@ -65,14 +68,14 @@ def gram_schmidt(
     """
     height = len(rows)
     carried = rows[:, :0] if carried is None else carried
-    floor = negligible**2 * total(rows**2, 1) if negligible else None
+    floor = negligible**2 * (rows**2).sum(1) if negligible else None
     index = jnp.arange(height, dtype=jnp.int32)
 
     # The work is transposed, so that each operation runs along the rows.
     def project(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         factor, work, along = state
         pivot = lax.dynamic_slice_in_dim(work, j, 1, axis=1, allow_negative_indices=False)
-        products = total(pivot * work, 0)
+        products = (pivot * work).sum(0)
         square = loops.take(products, j)
         small = square <= (0 if floor is None else loops.take(floor, j))
         square = jnp.where(small, 1, square)
@@ -106,16 +109,15 @@ def factorise(covariance: Float[ArrayLike, "n n"]) -> Factored:
     """A square root by pivoted Cholesky, on correlations so that units do not matter."""
     covariance = jnp.asarray(covariance)
     size, dtype = len(covariance), covariance.dtype
-    eye = np.eye(size, dtype=bool)
-    deviation = root(jnp.where(eye, covariance, 0).sum(1))
+    deviation = root(diagonal(covariance))
     scale = deviation[:, None] * deviation[None]
     correlation = jnp.where(scale > 0, covariance / scale, jnp.sign(covariance))
 
     def peel(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        variance = jnp.where(eye, left, 0).sum(1)
-        j = jnp.argmax(variance)
-        top = variance.max()
-        column = jnp.where(top > epsilon(dtype), loops.take(left, j) * lax.rsqrt(top), 0)
+        variance = diagonal(left)
+        top, chosen = variance.max(), jnp.arange(size) == jnp.argmax(variance)
+        column = jnp.where(chosen[:, None], left, 0).sum(0)
+        column = jnp.where(top > epsilon(dtype), column * lax.rsqrt(top), 0)
         # Rounding may leave more covariance than the variances allow.
         column = jnp.clip(column, -root(variance), root(variance))
         return left - column[:, None] * column[None], (column, top)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 Carry = TypeVar("Carry")
 Out = TypeVar("Out")
 
-LONGEST_SUM = 32  # XLA hands a longer reduction to a library, which one kernel cannot call
-_LARGEST_STEP = 4096  # entries; the same holds for arithmetic on more than this
+_LARGEST_STEP = 4096  # entries; XLA hands more to a library, which one kernel cannot call
 _LIBRARY = {"dot_general", "qr", "cholesky", "triangular_solve", "gather", "scatter", "cumsum"}
 
 
@@ -78,6 +77,26 @@ def cond(which: Any, first: Callable[..., Out], second: Callable[..., Out], *ope
     )
 
 
+class Rows(NamedTuple):
+    """A pytree for each step, stacked. Those after step `last` repeat it, and are not stored."""
+
+    stack: Any
+    last: Int[Array, ""] | None = None
+
+    def of(self, part: Callable[[Any], Any]) -> "Rows":
+        return Rows(part(self.stack), self.last)
+
+    def at(self, k: Int[Array, ""]) -> Any:
+        return take(self.stack, k if self.last is None else jnp.minimum(k, self.last))
+
+    def filled(self) -> Any:
+        """The stack with every step in it."""
+        if (last := self.last) is None:
+            return self.stack
+        fill = lambda leaf: leaf.at[jnp.minimum(jnp.arange(len(leaf)), last)].get(mode="clip")  # noqa: E731
+        return jax.tree.map(fill, self.stack)
+
+
 def until(
     step: Callable[[Carry, Int[Array, ""]], tuple[Carry, Out, Bool[Array, ""]]],
     carry: Carry,
@@ -85,20 +104,20 @@ def until(
     valid: Int[Array, ""],
     *,
     differentiable: bool,
-) -> tuple[Carry, Out]:
+) -> tuple[Carry, Rows]:
     """A scan over `range(length)` whose carry stops changing after `valid` steps.
 
     A step returns its carry, its output, and whether every later output will be the same. Then the
     rest need not be computed. Outputs beyond `valid` mean nothing.
     """
-    steps = jnp.arange(length, dtype=jnp.int32)
     if differentiable:
 
         def held(carry: Carry, k: Array) -> tuple[Carry, Out]:
             after, out, _ = step(carry, k)
             return choose(k < valid, after, carry), out
 
-        return scan(held, carry, steps)
+        carry, stack = scan(held, carry, jnp.arange(length, dtype=jnp.int32))
+        return carry, Rows(stack)
 
     step = jax.jit(step)  # traced once, for its shapes and for the loop
 
@@ -113,8 +132,7 @@ def until(
         return while_loop(lambda state: (state[0] < valid) & ~state[3], advance, start)
 
     count, after, stack, _ = one_kernel(loop)
-    last = jnp.minimum(steps, count - 1)
-    return after, jax.tree.map(lambda leaf: leaf.at[last].get(mode="clip"), stack)
+    return after, Rows(stack, jnp.maximum(count - 1, 0))
 
 
 def one_kernel(function: Callable[..., Out], *args: Any) -> Out:
@@ -160,10 +178,6 @@ def _self_contained(jaxpr: core.Jaxpr) -> bool:
         if name in _LIBRARY or not all(map(_self_contained, inner)):
             return False
         shapes = [getattr(variable.aval, "shape", ()) for variable in equation.invars]
-        if name.startswith("reduce_") and any(
-            shapes[0][axis] > LONGEST_SUM for axis in equation.params["axes"]
-        ):
-            return False
         moves = inner or name.startswith("dynamic_")
         if not moves and any(math.prod(shape) >= _LARGEST_STEP for shape in shapes):
             return False

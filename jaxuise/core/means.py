@@ -3,7 +3,9 @@
 A `transfer` maps (the state before, this step's data) to some rows, among them the state after.
 """
 
+import functools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,26 +20,33 @@ BLOCK = 8  # steps that settled gains take in one matrix product
 
 def stepwise(
     options: Options,
-    transfer: Float[Array, "*steps rows N+known"],
+    transfer: Float[Array, "*steps rows N+known"] | loops.Rows,
     state: slice,
     start: Float[Array, "runs N"],
     data: Float[Array, "runs steps known"],
 ) -> Float[Array, "runs steps rows"]:
-    """Every row at every step, for a transfer that is constant or has a time axis."""
-    if options.parallel:
+    """Every row at every step, for a transfer that is constant or one for each step."""
+    if isinstance(transfer, loops.Rows) and (options.parallel or transfer.last is None):
+        return stepwise(options, transfer.filled(), state, start, data)
+    if isinstance(transfer, loops.Rows):
+        each, matrix = jnp.arange(data.shape[1], dtype=jnp.int32), transfer.at
+    elif options.parallel:
         return _associative(transfer, state, start, data)
+    elif transfer.ndim == 3:
+        each, matrix = transfer, lambda own: own
+    else:
+        each, matrix = None, lambda _: transfer
 
-    def step(before: Array, now: tuple[Array, Array | None]) -> tuple[Array, Array]:
-        known, own = now
-        rows = dot(side_by_side(before, known), (transfer if own is None else own).T)
+    def step(before: Array, now: tuple[Array, Any]) -> tuple[Array, Array]:
+        rows = dot(side_by_side(before, now[0]), matrix(now[1]).T)
         return rows[:, state], rows
 
-    def run(start: Array, data: Array) -> Array:
-        return loops.scan(step, start, (data, transfer if transfer.ndim == 3 else None))[1]
+    return _scanned(options, step, start, (data.swapaxes(0, 1), each))[1].swapaxes(0, 1)
 
-    data = data.swapaxes(0, 1)
-    rows = run(start, data) if options.differentiable else loops.one_kernel(run, start, data)
-    return rows.swapaxes(0, 1)
+
+def _scanned(options: Options, step: Any, start: Array, each: Any) -> tuple[Array, Array]:
+    run = functools.partial(loops.scan, step)
+    return run(start, each) if options.differentiable else loops.one_kernel(run, start, each)
 
 
 def _associative(transfer: Array, state: slice, start: Array, data: Array) -> Array:
@@ -57,34 +66,48 @@ def _associative(transfer: Array, state: slice, start: Array, data: Array) -> Ar
     return (times(before, transfer[:, :size]) + driven).swapaxes(0, 1)
 
 
-def blocked(
-    options: Options,
-    transfer: Float[Array, "rows N+known"],
-    state: slice,
-    start: Float[Array, "runs N"],
-    data: Float[Array, "runs steps known"],
-    wanted: Sequence[slice],
-) -> tuple[Float[Array, "runs N"], list[Float[Array, "runs steps _"]]]:
-    """The last state and the `wanted` rows. Only one state in each block needs the recursion."""
-    (runs, size), (_, steps, known) = start.shape, data.shape
-    blocks, width = steps // BLOCK, size + BLOCK * known
-    # The response of a block to each number that enters it.
-    unit = jnp.eye(width, dtype=data.dtype)
-    response = stepwise(
-        options._replace(parallel=False),
-        transfer,
-        state,
-        unit[:, :size],
-        unit[:, size:].reshape(width, BLOCK, known),
-    )
-    data = data.reshape(runs, blocks, BLOCK * known)
-    ends = stepwise(options, response[:, -1, state].T, slice(0, size), start, data)
-    entering = side_by_side(jnp.concatenate([start[:, None], ends[:, :-1]], axis=1), data)
-    entering = entering.reshape(runs * blocks, width)
-    parts = (response[:, :, rows] for rows in wanted)
-    return ends[:, -1], [
-        dot(entering, part.reshape(width, BLOCK * part.shape[2])).reshape(
-            runs, steps, part.shape[2]
-        )
-        for part in parts
-    ]
+class Blocks(NamedTuple):
+    """A constant transfer over `BLOCK` steps, as maps of (the state before, the block's data)."""
+
+    end: Float[Array, "N+BLOCK*known N"]  # to the state after
+    parts: list[Float[Array, "N+BLOCK*known BLOCK*_"]]  # to each wanted range of rows
+
+    @staticmethod
+    def of(
+        options: Options,
+        transfer: Float[Array, "rows N+known"],
+        state: slice,
+        wanted: Sequence[slice],
+    ) -> "Blocks":
+        size = state.stop - state.start
+        known = transfer.shape[1] - size
+        width = size + BLOCK * known
+        # The response of a block to each number that enters it.
+        unit = jnp.eye(width, dtype=transfer.dtype)
+        start, data = unit[:, :size], unit[:, size:].reshape(width, BLOCK, known)
+        response = stepwise(options._replace(parallel=False), transfer, state, start, data)
+        parts = (response[:, :, rows] for rows in wanted)
+        return Blocks(response[:, -1, state], [lax.collapse(part, 1) for part in parts])
+
+    def run(
+        self,
+        options: Options,
+        start: Float[Array, "runs N"],
+        data: Float[Array, "runs steps known"],
+    ) -> tuple[Float[Array, "runs N"], list[Float[Array, "runs steps _"]]]:
+        """The last state and the wanted rows. Only one state in each block needs the recursion."""
+        (runs, size), steps = start.shape, data.shape[1]
+        data = data.reshape(runs * steps // BLOCK, -1)
+        move, pushes = self.end[:size], dot(data, self.end[size:]).reshape(runs, -1, size)
+        if options.parallel:
+            transfer = side_by_side(move.T, jnp.eye(size, dtype=move.dtype))
+            ends = _associative(transfer, slice(0, size), start, pushes)
+            last, starts = ends[:, -1], jnp.concatenate([start[:, None], ends[:, :-1]], axis=1)
+        else:
+            step = lambda before, push: (dot(before, move) + push, before)  # noqa: E731
+            last, starts = _scanned(options, step, start, pushes.swapaxes(0, 1))
+            starts = starts.swapaxes(0, 1)
+        entering = side_by_side(starts.reshape(-1, size), data)
+        return last, [
+            dot(entering, part).reshape(runs, steps, part.shape[1] // BLOCK) for part in self.parts
+        ]

@@ -1,22 +1,18 @@
 """A record cut into segments, so that gains are held for one segment at a time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxuise.core import loops
 from jaxuise.core.means import BLOCK
 from jaxuise.core.problem import Matrices, Options, Problem, Segment
 
-Carry = TypeVar("Carry")
-
-_NUMBERS = 2**20  # that one segment may hold
-_SHORTEST, _LONGEST = 64, 4096
+_NUMBERS = 2**21  # that one segment may hold
+_SHORTEST, _LONGEST = 40, 4096
 _DIFFERENTIABLE = 128  # steps; there no step is skipped, and a reverse derivative stores them all
 
 
@@ -48,7 +44,7 @@ def length_for(options: Options, record: Record, steps: int) -> int:
     """Equal segments that cover `steps`, each a whole number of blocks unless there is only one."""
     n, p, l, _ = record.matrices.sizes
     runs, _, known = record.data.shape
-    rows = l + (n + p) * (3 if options.method == "smooth" else 1) + p
+    rows = l + n + p + (2 * n + p + l if options.method == "smooth" else p)
     per_step = rows * (runs + (n + p + known) * (8 if options.method == "smooth" else 2))
     longest = int(np.clip(_NUMBERS // per_step, _SHORTEST, _LONGEST))
     longest = _DIFFERENTIABLE if options.differentiable else longest
@@ -94,59 +90,6 @@ def joined(stacked: Any, start: int, steps: int) -> Any:
         return leaf.swapaxes(0, 1).reshape(runs, count * length, *rest)[:, start : start + steps]
 
     return jax.tree.map(join, stacked)
-
-
-def sweep(
-    options: Options,
-    record: Record,
-    length: int,
-    run: Callable[[Carry, Segment], tuple[Carry, Any, Any]],
-    carry: Carry,
-) -> tuple[Carry, Any, Any, np.ndarray]:
-    """Run the segments in order. Each gives arrays (runs, length, ...) and something small.
-
-    Returns the carry, the arrays over the whole record, the small things stacked, and the first
-    step of each segment.
-    """
-    steps = record.data.shape[1]
-    count = _ceil(steps, length)
-    if count == 1:
-        whole = Segment(*record, jnp.bool_(True), jnp.int32(steps))
-        carry, arrays, small = run(carry, whole)
-        return carry, arrays, jax.tree.map(lambda leaf: leaf[None], small), np.zeros(1, int)
-
-    if options.differentiable:
-        stack = Stack.of(record, length, steps)
-
-        def stacking(carry: Carry, segment: Segment) -> tuple[Carry, Any]:
-            carry, *outputs = run(carry, stack.filled(segment))
-            return carry, outputs
-
-        carry, (arrays, small) = loops.scan(stacking, carry, stack.whole)
-        return carry, joined(arrays, 0, steps), small, length * np.arange(count)
-
-    # Nothing is padded or copied: the first segment is the short one, and the second overwrites
-    # what it writes in excess.
-    ends = steps - length * np.arange(count)[::-1]
-    starts = np.maximum(ends - length, 0)
-
-    @jax.jit
-    def one(carry: Carry, start: Array, valid: Array) -> tuple[Carry, Any, Any]:
-        def cut(array: Array, axis: int) -> Array:
-            return lax.dynamic_slice_in_dim(array, start, length, axis)
-
-        return run(carry, record.cut(cut, start == 0, valid))
-
-    def writing(state: tuple[Carry, Any], bounds: tuple[Array, Array]) -> tuple[Any, Any]:
-        carry, arrays, small = one(state[0], *bounds)
-        write = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, bounds[0], 1)  # noqa: E731
-        return (carry, jax.tree.map(write, state[1], arrays)), small
-
-    bounds = (jnp.asarray(starts, jnp.int32), jnp.asarray(ends - starts, jnp.int32))
-    shapes = jax.eval_shape(one, carry, jnp.int32(0), jnp.int32(0))[1]
-    blank = jax.tree.map(lambda s: jnp.zeros((s.shape[0], steps, *s.shape[2:]), s.dtype), shapes)
-    (carry, arrays), small = loops.scan(writing, (carry, blank), bounds)
-    return carry, arrays, small, starts
 
 
 def _ceil(dividend: int, divisor: int) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxuise.core import backward, forward, loops, means, segments
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.backward import Belief
-from jaxuise.core.forward import Forward
+from jaxuise.core.forward import Forward, Pass
 from jaxuise.core.gains import Backward, Uncertainty
 from jaxuise.core.linalg import dot, side_by_side
 from jaxuise.core.problem import Options, Segment
@@ -26,20 +26,20 @@ class _Filtered(NamedTuple):
 
     steps: Backward
     means: Float[Array, "runs steps N"]
-    offsets: Float[Array, "runs steps 2*N"]
+    offsets: Float[Array, "runs steps σ"]
 
 
 def _filtered(
     options: Options, weights: Array, frozen: bool, state: Forward, segment: Segment
 ) -> tuple[Forward, _Filtered, Array]:
-    l, size = segment.matrices.sizes[2], len(state.spread)
-    wanted = [slice(l, l + size), slice(l + size, None)]
-    state, passed = forward.advance(options, weights, frozen, state, segment, wanted)
-    steps, (mean, offsets) = passed.steps.gains.backward, passed.rows
-    assert steps is not None and state.last.gains.backward is not None
+    l, size = segment.matrices.sizes[2], state.mean.shape[1]
+    sweep = Pass(options, segment.matrices, weights, [slice(l, l + size), slice(l + size, None)])
+    state, passed = sweep.advance(state, segment, sweep.freeze(state) if frozen else None)
+    steps, (mean, offsets) = passed.gains.backward, passed.rows
+    assert steps is not None and state.last.backward is not None
     if not frozen:
         valid = jnp.arange(segment.length) < segment.valid
-        idle = backward.idle(state.last.gains.backward)
+        idle = backward.idle(state.last.backward)
         steps = jax.vmap(lambda real, step: loops.choose(real, step, idle))(valid, steps)
         mean, offsets = (jnp.where(valid[None, :, None], part, 0) for part in (mean, offsets))
     return state, _Filtered(steps, mean, offsets), passed.innovation
@@ -60,7 +60,7 @@ def _signals(options: Options, joint: Array, spreads: tuple[Uncertainty, ...]) -
 class _Later(NamedTuple):
     """What the later segments say of σ at the last step of this one."""
 
-    mean: Float[Array, "runs 2*N"]
+    mean: Float[Array, "runs σ"]
     belief: Belief
     settling: Settling
 
@@ -70,7 +70,7 @@ def _backwards(
 ) -> tuple[_Later, Any]:
     """`calm` is whether the forward gains are constant over the segment."""
     algebra = algebra_for(options.differentiable)
-    steps, size = past.steps, past.means.shape[2]
+    steps, size, width = past.steps, past.means.shape[2], past.offsets.shape[2]
     belief, settling = later.belief, later.settling
 
     def back(carry: tuple[Belief, Settling], step: Backward) -> Any:
@@ -83,13 +83,13 @@ def _backwards(
         variances = algebra.variances(before.spread)
         still = unchanged(variances, algebra.variances(after.spread), variances)
         same = unchanged(before.hidden, after.hidden, before.hidden)
-        gauge = backward.gauge(before.hidden)
+        gauge = backward.gauge(step, before.hidden)
         settling = settling.after(dot(gauge, step.transition), calm & same, still)
         return (before, settling), (backward.uncertainty(options, step.basis, after), gauge)
 
     if frozen:
         spreads = jax.vmap(lambda basis: backward.uncertainty(options, basis, belief))(steps.basis)
-        gauge = backward.gauge(belief.hidden)[None]
+        gauge = backward.gauge(steps, belief.hidden)[None]
     else:
         loop = functools.partial(loops.scan, back, reverse=True)
         loop = loop if options.differentiable else functools.partial(loops.one_kernel, loop)
@@ -97,13 +97,14 @@ def _backwards(
 
     def transfer(step: Backward, gauge: Array) -> Array:
         """From (σ[k], the offset) to (σ[k - 1], the change in ŝ[k])."""
-        change = jnp.pad(step.basis, ((0, 0), (0, 2 * size)))
+        change = jnp.pad(step.basis, ((0, 0), (0, width)))
         return jnp.vstack([side_by_side(dot(gauge, step.transition), gauge), change])
 
     transfers, offsets = jax.vmap(transfer)(steps, gauge)[::-1], past.offsets[:, ::-1]
-    own, wanted = slice(0, 2 * size), slice(2 * size, None)
+    own, wanted = slice(0, width), slice(width, None)
     if frozen:
-        mean, (change,) = means.blocked(options, transfers[0], own, later.mean, offsets, [wanted])
+        blocks = means.Blocks.of(options, transfers[0], own, [wanted])
+        mean, (change,) = blocks.run(options, later.mean, offsets)
     else:
         every = means.stepwise(options, transfers, own, later.mean, offsets)
         mean, change = every[:, -1, own], every[..., wanted]
@@ -120,14 +121,14 @@ def whole(
     steps = record.data.shape[1]
     length = segments.length_for(options, record, steps)
     stack = Stack.of(record, length, steps)
-    count, (runs, size) = len(stack.whole.valid), state.mean.shape
+    count, runs = len(stack.whole.valid), len(state.mean)
     order = np.concatenate([np.arange(count - 1), np.arange(count)[::-1]]).astype(np.int32)
 
     def one(frozen: bool, carry: Any, segment: Segment) -> Any:
         before, later, returning, turning = carry
         state, past, innovation = _filtered(options, weights, frozen, before, segment)
-        assert state.last.gains.backward is not None
-        end = backward.unseen(options, state.last.gains.backward.basis)
+        assert state.last.backward is not None
+        end = backward.unseen(options, state.last.backward.basis)
         later = later._replace(belief=loops.choose(turning, end, later.belief))
         calm = forward.is_settled(before, segment) & (segment.valid == length)
         back = jax.jit(lambda: _backwards(options, weights, frozen, calm, later, past))
@@ -149,9 +150,10 @@ def whole(
         )
         return (loops.put(noted, index + 1, state), later), arrays
 
-    dtype = state.mean.dtype
-    belief = backward.unseen(options, jnp.zeros((size, 2 * size), dtype))
-    later = _Later(jnp.zeros((runs, 2 * size), dtype), belief, Settling.start(2 * size, dtype))
+    assert state.last.backward is not None
+    belief = backward.unseen(options, state.last.backward.basis)
+    width, dtype = len(belief.spread), state.mean.dtype
+    later = _Later(jnp.zeros((runs, width), dtype), belief, Settling.start(width, dtype))
     noted = loops.put(loops.zeros(state, count + 1), 0, state)
     visits = (jnp.arange(len(order)), order, jax.tree.map(lambda leaf: leaf[order], stack.whole))
     (noted, _), arrays = loops.scan(visit, (noted, later), visits)
@@ -178,13 +180,13 @@ def _windows(options: Options, weights: Array, past: _Filtered) -> Any:
 
         def hiding() -> tuple[Belief, Array]:
             before = each(weights[-size:])
-            return before, _each(jax.vmap(backward.gauge)(before.hidden), mean)
+            return before, _each(jax.vmap(backward.gauge)(steps, before.hidden), mean)
 
         hides = jax.vmap(backward.hides)(steps, belief.hidden).any()
         return loops.cond(hides, hiding, lambda: (each(None), mean))
 
     belief = jax.vmap(functools.partial(backward.unseen, options))(shifted(lag)[0].basis)
-    mean = jnp.zeros((runs, length, 2 * size), past.means.dtype)
+    mean = jnp.zeros((runs, length, past.offsets.shape[2]), past.means.dtype)
     step = jax.checkpoint(back, prevent_cse=False) if options.differentiable else back
     belief, mean = loops.repeat(lag, step, (belief, mean))
     basis = shifted(0)[0].basis
@@ -218,10 +220,10 @@ def lagged(
         frozen = forward.is_settled(carry[0], segment) & carry[2]
         return forward.either(options, segment, frozen if steps > 3 * length else None, one, carry)
 
-    assert state.last.gains.backward is not None
-    runs, size = state.mean.shape
-    vectors = (jnp.zeros((runs, lag, width), state.mean.dtype) for width in (size, 2 * size))
-    recent = _Filtered(loops.zeros(state.last.gains.backward, lag), *vectors)
+    assert state.last.backward is not None
+    runs, widths = len(state.mean), state.last.backward.basis.shape
+    vectors = (jnp.zeros((runs, lag, width), state.mean.dtype) for width in widths)
+    recent = _Filtered(loops.zeros(state.last.backward, lag), *vectors)
     carry, (signals, innovation) = loops.scan(visit, (state, recent, jnp.bool_(False)), stack.whole)
     x, d = segments.joined(signals, lag, steps)
     return carry[0], Results(x, d, segments.joined(innovation, 0, steps), carry[0].log_likelihood)

@@ -42,23 +42,27 @@ def _recursions(options: Options, problem: Problem, weights: Array) -> tuple[For
 
 
 def _values(options: Options, problem: Problem, faulty: Array) -> tuple[Results, Health]:
-    weights = pivot_weights(options, problem.matrices)
-    matrices, P0, status = checks.square_roots(problem.matrices, problem.P0)
+    def prepared(matrices: Matrices, P0: Array) -> Any:
+        rooted, P0, status = checks.square_roots(matrices, P0)
+        return pivot_weights(options, matrices), rooted.Q, rooted.R, P0, status
+
+    weights, Q, R, P0, status = loops.one_kernel(prepared, problem.matrices, problem.P0)
+    matrices = problem.matrices._replace(Q=Q, R=R)
     state, results = _recursions(options, problem._replace(matrices=matrices, P0=P0), weights)
 
-    delayed = options.regular and state.delayed
+    delayed = options.regular and state.known.delayed
     if options.filters and not options.regular:
         delayed = ~checks.rank_condition(matrices, weights)
     status = jnp.maximum(
         jnp.maximum(status, faulty), checks.worst((delayed, Status.RANK_CONDITION))
     )
-    diverging = state.settling.diverging | ~jnp.isfinite(state.spread).all()
+    diverging = state.known.settling.diverging | ~jnp.isfinite(state.known.spread).all()
     # Whatever is not finite in a run's data stays in its mean to the end.
     spoilt = ~jnp.isfinite(state.mean).all(1) & ~diverging
     broken = status > 0
     results = _blanked(results, broken, spoilt)
     found = checks.worst((diverging, Status.DIVERGING), (spoilt.any(), Status.BAD_DATA))
-    return results, Health(jnp.maximum(status, found), state.settling.memory < 0.25)
+    return results, Health(jnp.maximum(status, found), state.known.settling.memory < 0.25)
 
 
 def _blanked(results: Results, broken: Bool[Array, ""], spoilt: Bool[Array, " runs"]) -> Results:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxuise.core import checks, decomposition, forward, gains, loops
+from jaxuise.core import checks, decomposition, gains, loops
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.derivatives import differentiated_as
 from jaxuise.core.linalg import dot, factorise, symmetric
@@ -97,14 +97,15 @@ def _step(options: Options, given: Given) -> tuple[Stepped, Int[Array, ""]]:
     observed = ~jnp.isnan(y)
     plan = decomposition.plan(options, step, before.free, observed, weights)
     spread, made = gains.update(options, step, plan, spread)
+    algebra = algebra_for(options.differentiable)
     u = jnp.zeros(m, y.dtype) if given.u is None else given.u
     previous_u = before.u if given.previous_u is None else given.previous_u
     known = jnp.concatenate([before.mean, previous_u, u, jnp.where(observed, y, 0)])
     white, mean, d = jnp.split(dot(known, made.transfer.T), [l, l + n + p])
     after = Memory(
         mean,
-        lax.stop_gradient(spread),
-        algebra_for(options.differentiable).covariance(spread),
+        lax.stop_gradient(algebra.square(spread)),
+        algebra.covariance(spread),
         plan.free,
         *(now.A, now.B, now.G, now.Q),
         u + (jnp.nan if given.u is None else 0),
@@ -121,7 +122,7 @@ def _step(options: Options, given: Given) -> tuple[Stepped, Int[Array, ""]]:
         after.packed(),
         *jax.tree.map(lambda leaf: leaf[0, 0], (x, d)),
         jnp.where(jnp.arange(l) < plan.split.count, white, jnp.nan),
-        forward.Step.of(plan, made).log_density - (white**2).sum() / 2,
+        made.log_density - (white**2).sum() / 2,
     )
 
     expected = (before.complete * after.complete > 0) & (before.free[:n] == 0).all()

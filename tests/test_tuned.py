@@ -1,0 +1,89 @@
+"""Frozen gains, blocks and segments against the plain recursion and the oracle."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxuise as ju
+from jaxuise.core import segments
+from tests.blue import blue
+from tests.systems import assert_close, assert_matches, assert_same, plain, random_case
+
+SEGMENT = 40
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_segments():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(segments, "_LONGEST", SEGMENT)
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
+
+
+def record(*shape, seed=0):
+    return np.random.default_rng(seed).normal(size=shape)
+
+
+def both(method, system, y, u=None, **options):
+    tuned = getattr(ju, method)(system, y, u, **options)
+    assert tuned.ok
+    assert_same(tuned, plain(method, system, y, u, **options), 1e-11)
+    return tuned
+
+
+# One step, n steps, the most that is one segment, the fewest that are two, and many segments of
+# which the first is full or is a single step.
+@pytest.mark.parametrize("steps", [1, 5, SEGMENT + 8, SEGMENT + 9, 6 * SEGMENT, 6 * SEGMENT + 1])
+def test_lengths(steps):
+    both("ulise", ju.examples.fault(3).system, record(steps, 5), P0=1.0)
+
+
+@pytest.mark.parametrize(
+    ("method", "options"), [("plise", {}), ("smooth", {}), ("smooth", {"lag": 3})]
+)
+def test_batches_with_known_inputs(method, options):
+    system = ju.examples.fault(3).system.replace(B=record(5, 2), D=record(5, 2, seed=1))
+    y, u = record(3, 330, 5), record(330, 2)
+    both(method, system, y, u, x0=record(3, 5), P0=1.0, **options)
+
+
+def test_segments_match_the_oracle():
+    case = random_case(1, steps=2 * SEGMENT + 11, gaps=0.1)
+    assert_matches(case.run(ju.smooth, full_cov=True), case.oracle(blue), 1e-7)
+
+
+@pytest.mark.parametrize("method", ["ulise", "smooth"])
+def test_gains_settle_again_between_gaps(method):
+    y = record(600, 5)
+    y[[200, 201, 399], [0, 3, 2]] = y[400] = np.nan
+    both(method, ju.examples.fault(3).system, y)
+
+
+def test_gains_that_never_settle():
+    y = record(300, 1)
+    estimate = ju.ulise(ju.System(A=[[1.0]], C=[[1.0]], Q=0.0, R=4.0), y)
+    count = np.arange(1, 301)[:, None]
+    assert_close(estimate.x, y.cumsum(0) / count, 1e-12)
+    assert_close(estimate.x_std, 2 / np.sqrt(count), 1e-12)
+
+
+@pytest.mark.parametrize("estimator", [ju.ulise, ju.smooth])
+def test_parallel_means(estimator):
+    system, y = ju.examples.fault(3).system, record(2, 250, 5)
+    found, expected = (estimator(system, y, P0=1.0, parallel=choice) for choice in (True, False))
+    assert_same(found, expected, 1e-11)
+
+
+def test_many_states():
+    case = random_case(0, n=40, l=8, p=3, m=0, steps=200)
+    both("ulise", case.system, case.y, **case.start)
+
+
+def test_memory_is_that_of_the_outputs():
+    steps, case = 10**6, random_case(0, n=10, m=0)
+    y = jax.ShapeDtypeStruct((steps, 4), np.float64)
+    call = jax.jit(lambda y: ju.ulise(case.system, y, **case.start))
+    used = call.lower(y).compile().memory_analysis()
+    assert used.output_size_in_bytes < 8 * steps * (2 * 10 + 2 * 2 + 2) * 1.01
+    assert used.temp_size_in_bytes < 0.1 * used.output_size_in_bytes

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from jaxuise import examples as examples
     from jaxuise.analysis.conditions import analyze as analyze
+    from jaxuise.analysis.diagnostics import diagnose as diagnose
     from jaxuise.analysis.steady import steady_state as steady_state
     from jaxuise.core.status import Status as Status
     from jaxuise.errors import DataError as DataError
@@ -49,6 +50,7 @@ _HOMES = {
     "System": "model.system",
     "White": "model.priors",
     "analyze": "analysis.conditions",
+    "diagnose": "analysis.diagnostics",
     "discretize": "model.discretize",
     "fit": "fitting.driver",
     "load_model": "io.model",

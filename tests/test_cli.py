@@ -1,6 +1,7 @@
 """The commands, from files to files."""
 
 import io
+import json
 import pathlib
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import minimize
+from scipy.stats import multivariate_normal
 
 import jaxuise as ju
 from jaxuise.cli import main
@@ -29,6 +32,28 @@ Q = [0.01, 0]
 R = [0.04, 0.01, 0.01]
 x0 = [0, 5]
 P0 = 1
+"""
+CONTINUOUS_CAR = (
+    CAR.replace("dt = 0.5", "continuous = true")
+    .replace("[[1, 0.5], [0, 1]]", "[[0, 1], [0, 0]]")
+    .replace("[[0.125, 0], [0.5, 0]]", "[[0, 0], [1, 0]]")
+    + """[priors]
+acceleration = { type = "random_walk", std = 0.1 }
+wheel_error = { type = "random_walk", std = 0.01 }
+"""
+)
+HEATER = """
+continuous = true
+dt = 1
+inputs = ["power"]
+outputs = ["T1"]
+A = [[-0.008484, 0.001566], [0.05509, -0.05509]]
+G = [[0.005309], [0]]
+C = [[0, 1]]
+Q = 0
+R = 0.1
+priors.power = { type = "random_walk", std = 1 }
+offsets.T1 = "first"
 """
 DELAYED = "A = [[1, 1], [0, 1]]\nG = [[0], [1]]\nC = [[1, 0]]\nQ = 1\nR = 1\n"
 UNSTABLE = 'A = 0.5\nG = -0.6\nC = 1\nH = 1\nQ = 1\nR = 1\noutputs = "gnss_speed_mps"\n'
@@ -207,14 +232,7 @@ def test_the_drive_record(run, data):
 
 
 def test_the_drive_record_through_its_dropouts(run, data):
-    continuous = CAR.replace("dt = 0.5", "continuous = true")
-    continuous = continuous.replace("[[1, 0.5], [0, 1]]", "[[0, 1], [0, 0]]")
-    continuous = continuous.replace("[[0.125, 0], [0.5, 0]]", "[[0, 0], [1, 0]]")
-    priors = """[priors]
-    acceleration = { type = "random_walk", std = 0.1 }
-    wheel_error = { type = "random_walk", std = 0.01 }
-    """
-    write("car.toml", continuous + priors)
+    write("car.toml", CONTINUOUS_CAR)
     path = data / "drive" / "drive_10hz_gaps.csv"
     assert run("estimate car.toml -o out.csv --estimator smooth", path)[0] == 0
     out, log = table("out.csv"), table(path)
@@ -223,3 +241,35 @@ def test_the_drive_record_through_its_dropouts(run, data):
     errors = out["speed"] - log["reference_speed_mps"]
     sensor = rms(log["gnss_speed_mps"] - log["reference_speed_mps"])
     assert rms(errors) < sensor and rms(errors[gaps]) < sensor
+
+
+def test_the_heater_from_a_continuous_model_through_fit_to_a_picture(run, data):
+    path = data / "heater" / "tclab_sine_test_5min_period.csv"
+    write("heater.toml", HEATER)
+    assert run("fit heater.toml -o fitted.toml", path)[0] == 0
+    assert run("estimate fitted.toml --estimator smooth --plot power.svg -o out.csv", path)[0] == 0
+    assert ju.load_model("fitted.toml").continuous
+    assert rms(table("out.csv")["power"] - table(path)["Q1"]) < 3.8
+    assert "<svg" in pathlib.Path("power.svg").read_text()
+
+
+def test_fit_finds_a_continuous_models_intensity_from_irregular_steps(run):
+    # dx/dt = -x + w is stationary with covariance Q/2 exp(-|t - s|), so the density is explicit.
+    rng = np.random.default_rng(1)
+    time = np.cumsum(rng.uniform(0.05, 0.5, 120))
+    apart, since = np.abs(time[:, None] - time), time - time[0]
+
+    def density(Q, R):
+        start = np.exp(-since[:, None] - since) * (1 - Q / 2)  # x[0] has variance 1 instead
+        return multivariate_normal(cov=Q / 2 * np.exp(-apart) + start + R * np.eye(120))
+
+    y = density(3, 0.2).rvs(random_state=rng)
+    pd.DataFrame({"t": time, "y1": y}).to_csv("log.csv", index=False)
+    model = "continuous = true\nA = -1\nG = 1\nC = 1\nQ = 30\nR = 0.02\nx0 = 0\nP0 = 1\n"
+    write("lag.toml", model + 'priors.d1 = { type = "white", std = 0 }')
+    code, out, _ = run("fit lag.toml log.csv -o fitted.json")
+    best = minimize(lambda v: -density(*np.exp(v)).logpdf(y), [0, 0], method="Nelder-Mead")
+    fitted = json.loads(pathlib.Path("fitted.json").read_text())
+    assert code == 0 and "Q[0,0]" in out and fitted["continuous"] and fitted["A"] == [[-1]]
+    assert_allclose(fitted["Q"] + fitted["R"], np.exp(best.x), rtol=1e-2)
+    assert fitted["priors"] == {"d1": {"type": "white", "std": 0}}

@@ -38,6 +38,11 @@ class Path:
     def unit(self) -> float:
         return self.objective.unit(self.point)
 
+    @property
+    def tolerance(self) -> float:
+        """The fall that a step must promise to be worth taking."""
+        return max(1e-7, 100 * self.objective.epsilon) * self.unit
+
     def negligible(self, units: float) -> float:
         """A change of the loss by so many units, or by more if rounding would hide that."""
         return max(units * self.unit, 3 * self.rounding)
@@ -87,9 +92,9 @@ def line_search(path: Path, direction: Vector) -> Task[bool]:
     return best is not here
 
 
-def lbfgs(path: Path) -> Task[None]:
+def lbfgs(path: Path, tolerance: float) -> Task[None]:
+    """It ends when two steps in a row promise a fall of less than `tolerance`."""
     dtype = path.objective.dtype
-    tolerance = max(1e-8, 100 * path.objective.epsilon)
     origin, unit = path.point.theta, path.unit
     state, calm, idle, lowest = _begin(origin.astype(dtype)), 0, 0, path.point.loss
     while not path.exhausted and idle < 10:
@@ -97,7 +102,7 @@ def lbfgs(path: Path) -> Task[None]:
         moved = path.point.theta - origin
         direction, state = _turn((gradient / unit).astype(dtype), state, moved.astype(dtype))
         direction = -np.asarray(direction, np.float64)
-        calm = calm + 1 if -(gradient @ direction) < tolerance * path.unit else 0
+        calm = calm + 1 if -(gradient @ direction) < tolerance else 0
         if calm == 2 or not (yield from line_search(path, direction)):
             return
         idle = 0 if path.point.loss < lowest - path.rounding else idle + 1

@@ -5,15 +5,18 @@ import dataclasses
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxuise.errors import EstimationWarning, JaxuiseError, ModelError
 from jaxuise.estimators import arguments, diagnosis
 from jaxuise.fitting import noise, parameters, records, search
+from jaxuise.fitting.coordinates import Coordinates
 from jaxuise.fitting.descent import Custom, Path
-from jaxuise.fitting.objective import Loss, Objective, Point, negative_log_likelihood
+from jaxuise.fitting.gradient import Gradient, Loss, negative_log_likelihood
+from jaxuise.fitting.objective import Objective, Point
 from jaxuise.fitting.result import Combination, Fit
 from jaxuise.fitting.search import Outcome
 from jaxuise.model.system import System
@@ -49,7 +52,8 @@ def fit(
         y, u, x0, P0: As for `ulise`. y and u may also be lists of records of any lengths.
         Q, R: What is free: None (nothing), "scale" (one factor), "diagonal" (the variances, at
             fixed correlations), "full", or a mask of the free entries or of the diagonal.
-        params: The starting values for a function, as a dictionary or any other pytree.
+        params: The starting values for a function, as a dictionary or any other pytree. If this
+            is a System, such as one of continuous matrices, its noise is fitted as Q and R say.
         positive: The names of the `params` that must stay above zero, or True for all.
         frozen: Names to keep at their start: "force.timescale", "force" for all of that input's
             prior, "priors" for every prior, or any of `params`.
@@ -71,26 +75,16 @@ def fit(
             "fit cannot run under jit, vmap or grad. Pass it a batch of records, or starts=, or "
             "differentiate log_likelihood in a loop of your own."
         )
-    if callable(system) and not isinstance(system, System):
-        _require_function_form(params, Q, R)
-        function, chosen = system, parameters.choose(params, positive)
-        coordinates, zeros, tree = chosen.coordinates, (), chosen.tree
-        system, model = _built(function, params), lambda factors: function(chosen.tree(factors))
-    else:
-        arguments.require_system(system)
-        if params is not None or positive is not False:
-            raise ModelError(
-                "params and positive go with a function that builds the system from them. Pass "
-                "that function in place of the System."
-            )
-        (coordinates, model, zeros), tree = noise.choose(system, Q, R), None
+    system, coordinates, build, tree, zeros = _form(system, Q, R, params, positive)
     data = records.gather(system, y, u, x0, P0)
     free = _free(coordinates.names, zeros, frozen, system)
     diagnosis.require_independent_inputs(system)
     if loss is None:
         _require_innovations(system)
 
-    objective = Objective(coordinates, data, model, loss)
+    objective = Objective(
+        coordinates, Gradient(build, system, coordinates.size, data, loss, pure=tree is None)
+    )
     (first,) = objective.at([coordinates.start])
     path = Path(objective, free, first, max_steps, [first.loss])
     if first.sound:
@@ -118,6 +112,35 @@ def _require_options(starts: Any, max_steps: Any, optimizer: Any, loss: Any) -> 
         raise JaxuiseError(f"optimizer is {optimizer!r}. Give one such as optax.adam(0.1).")
     if loss is not None and not callable(loss):
         raise JaxuiseError(f"loss is {loss!r}. Give a function of (system, y, u).")
+
+
+class _Form(NamedTuple):
+    system: System  # at the start
+    coordinates: Coordinates
+    build: Partial  # from the factors to the system
+    tree: Callable[[Any], Any] | None  # from the factors to the user's params
+    zeros: tuple[str, ...]
+
+
+def _form(system: Any, Q: Any, R: Any, params: Any, positive: Any) -> _Form:
+    if isinstance(system, System) or not callable(system):
+        arguments.require_system(system)
+        if params is not None or positive is not False:
+            raise ModelError(
+                "params and positive go with a function that builds the system from them. Pass "
+                "that function in place of the System."
+            )
+        coordinates, template, zeros = noise.choose(system, Q, R)
+        return _Form(system, coordinates, Partial(noise.scaled, template), None, zeros)
+    if isinstance(params, System):
+        coordinates, template, zeros = noise.choose(params, Q, R)
+        tree = Partial(noise.scaled, template)
+    else:
+        _require_function_form(params, Q, R)
+        chosen = parameters.choose(params, positive)
+        coordinates, tree, zeros = chosen.coordinates, chosen.tree, ()
+    build = Partial(lambda factors: system(tree(factors)))
+    return _Form(_built(system, params), coordinates, build, tree, zeros)
 
 
 def _require_function_form(params: Any, Q: Any, R: Any) -> None:
@@ -240,7 +263,7 @@ def _result(
             total, error = float(weights @ values / lead), float(error / abs(lead) * meaningful)
             combinations.append(Combination(named(weights / lead, weights != 0), total, error))
 
-    system = objective.build(_factors(objective, outcome.point))
+    system = objective.gradient.built(_factors(objective, outcome.point))
     data, loss = objective.records, outcome.point.loss
     if not objective.is_likelihood:
         loss = float(negative_log_likelihood(system, data, data.missing))

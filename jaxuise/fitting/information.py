@@ -18,6 +18,7 @@ from jaxuise.fitting.scans import Reach
 Flags = Bool[np.ndarray, " P"]
 Matrix = Float[np.ndarray, "rows columns"]
 
+_TRACE = 2e-3  # in the log-likelihood
 _INVOLVED = 0.03  # the least share of a flat direction that counts as taking part in it
 
 
@@ -65,7 +66,11 @@ def measure(path: Path, reach: Reach) -> Task[Information]:
     bend = np.where(reach.step[active] == 0, np.abs(gradient / (scale * sizes)), 0)
     directions, strengths, _ = np.linalg.svd(hessian)
     floor = 3 * path.objective.epsilon ** (1 / 2)
-    null = directions[:, strengths < floor + 4 * np.minimum(bend, 0.01) @ directions**2]
+    # A record's start shows a trace of what its steady state cannot. That counts for nothing if a
+    # move by the size of the quantities themselves leaves the loss all but unchanged.
+    spans = np.maximum(np.abs(sizes * scale) @ np.abs(directions), 10 * path.unit**0.5)
+    trace = 2 * _TRACE * path.unit / spans**2
+    null = directions[:, strengths < floor + trace + 4 * np.minimum(bend, 0.01) @ directions**2]
     hessian = (hessian + hessian.T) / 2
     involved = np.linalg.norm(null, axis=1) > _INVOLVED
     involved &= (involved & inside).any()  # a sum of variances that is zero fixes each of them

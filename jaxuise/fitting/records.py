@@ -66,9 +66,7 @@ def _is_several(value: Any, width: int) -> bool:
 
 def _stacked(system: System, y: Any, u: Any) -> tuple[np.ndarray, Any]:
     """Short records end in a gap, which adds nothing to the likelihood."""
-    outputs = [
-        np.asarray(arguments.signals("y", one, system.outputs, "output")) for i, one in enumerate(y)
-    ]
+    outputs = [np.asarray(arguments.signals("y", one, system.outputs, "output")) for one in y]
     for i, one in enumerate(outputs):
         if one.ndim != 2:
             raise DataError(f"y[{i}] has shape {one.shape}. Give a list of single records.")

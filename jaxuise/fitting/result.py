@@ -41,7 +41,8 @@ class Fit:
         values, std_errors: Of each fitted quantity. A standard error is infinite for what is
             unidentified, and NaN where there is none, as under the user's own loss.
         unidentified: The quantities that the record cannot determine.
-        combinations: The sums of those that it does determine. The others keep their start.
+        combinations: The sums of those that it does determine. An unidentified quantity that is
+            in none of them keeps its starting value.
         on_boundary: The variances that ran to zero, and the covariances that made Q or R singular.
     """
 

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxuise.fitting import descent, information, scans
+from jaxuise.fitting import descent, information, polish, scans
 from jaxuise.fitting.descent import Path
 from jaxuise.fitting.information import Information
 from jaxuise.fitting.objective import Point, Task, Vector
 from jaxuise.model.system import System
 
 _ROUNDS = 12
+_NEAR = 0.3
 _CLOSE = 0.01  # in the log-likelihood: a seventh of a standard error from the maximum
 
 
@@ -50,9 +51,15 @@ def scattered(path: Path, count: int) -> list[Vector]:
 
 def search(path: Path, custom: Callable[[Path], Task[None]] | None) -> Task[Outcome]:
     found, polished = None, False
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         yield from path.measure_rounding()
-        yield from (custom or descent.lbfgs)(path)
+        if custom:
+            yield from custom(path)
+        else:
+            # L-BFGS stops early for Newton's method, unless that has not been enough before.
+            yield from descent.lbfgs(path, _NEAR * path.unit if turn < 2 else path.tolerance)
+            yield from path.measure_rounding()
+            yield from polish.polish(path)
         yield from path.measure_rounding()
         reach = yield from scans.reaches(path)
         if reach is None:

@@ -26,7 +26,7 @@ def draw(estimate: Estimate, *, x: Any = None, d: Any = None, axes: Any = None) 
     names = estimate.states + estimate.inputs
     truths = [*_truth("x", x, estimate.states, len(frame))]
     truths += _truth("d", d, estimate.inputs, len(frame))
-    time, label = _time(frame.index)
+    time, label = time_axis(frame.index)
     table = frame.to_numpy(np.float64)
     axes = canvas.panels(len(names), axes)
     for i, (ax, name, truth) in enumerate(zip(axes, names, truths, strict=True)):
@@ -53,7 +53,7 @@ def _truth(letter: str, given: Any, names: tuple[str, ...], steps: int) -> list[
     return list(values.T)
 
 
-def _time(index: Any) -> tuple[np.ndarray, str]:
+def time_axis(index: Any) -> tuple[np.ndarray, str]:
     label = "time" if index.name is None else str(index.name)
     if index.dtype.kind == "M":
         return index.tz_localize(None).to_numpy(), label

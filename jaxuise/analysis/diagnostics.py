@@ -1,0 +1,238 @@
+"""Whether an estimate's record behaves as its model says, and whether a fault is present."""
+
+import dataclasses
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy import special
+
+from jaxuise.core.precision import singular_below
+from jaxuise.errors import DataError, JaxuiseError
+from jaxuise.estimators import arguments
+from jaxuise.estimators.estimate import Estimate
+from jaxuise.model.validation import is_traced
+
+_LAGS = 20
+
+
+class ChiSquare(NamedTuple):
+    """A statistic for each step that is chi-square if the model is right. NaN where `dof` is 0."""
+
+    value: Float[np.ndarray, "*batch T"]
+    dof: Int[np.ndarray, "*batch T"]
+    low: Float[np.ndarray, "*batch T"]
+    high: Float[np.ndarray, "*batch T"]
+
+    @property
+    def ratio(self) -> Float[np.ndarray, "*batch"]:
+        """Its mean, over the mean that it should have."""
+        return _divided(np.nansum(self.value, -1), self.dof.sum(-1))
+
+    @property
+    def outside(self) -> Float[np.ndarray, "*batch"]:
+        """The share of the steps that are beyond a bound."""
+        beyond = (self.value < self.low) | (self.value > self.high)
+        return _divided(beyond.sum(-1), (self.dof > 0).sum(-1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """The tests of an estimate, for each run. A p-value is NaN if there is nothing to test.
+
+    Attributes:
+        nis: The normalised innovation squared, with its two-sided bounds.
+        size_p: The two-sided p-value of its sum: small if the noise levels are wrong.
+        autocorrelation: Of each innovation, at lags from 1 up.
+        whiteness_p: The p-value of Ljung and Box's test on all auto- and cross-correlations.
+        x_nees, d_nees: The normalised estimation error squared, or None without the truth.
+        fault_score: Each input's estimate in its standard deviations.
+        faults: Where that is beyond `fault_threshold`, in either direction.
+    """
+
+    false_alarm: float
+    nis: ChiSquare
+    size_p: Float[np.ndarray, "*batch"]
+    autocorrelation: Float[np.ndarray, "*batch lags innovations"]
+    whiteness_p: Float[np.ndarray, "*batch"]
+    x_nees: ChiSquare | None
+    d_nees: ChiSquare | None
+    fault_score: Float[np.ndarray, "*batch T p"]
+    fault_threshold: float
+    faults: Bool[np.ndarray, "*batch T p"]
+    _estimate: Estimate
+
+    @property
+    def ok(self) -> Bool[np.ndarray, "*batch"]:
+        """Whether the innovations pass both tests. False if there are none to test."""
+        return (self.size_p >= self.false_alarm) & (self.whiteness_p >= self.false_alarm)
+
+    def plot(self, *, axes: Any = None) -> Any:
+        """Draw one run's NIS, NEES, fault scores and autocorrelation. Returns the axes."""
+        from jaxuise.plot.diagnostics import draw
+
+        return draw(self, axes=axes)
+
+    def __repr__(self) -> str:
+        rows = [("Innovations", self._innovations()), *self._whiteness()]
+        for signal, nees in (("x", self.x_nees), ("d", self.d_nees)):
+            if nees is not None and nees.dof.any():
+                rows.append((f"NEES of {signal}", _summary(nees)))
+        for i, name in enumerate(self._estimate.inputs):
+            tested = np.count_nonzero(~np.isnan(self.fault_score[..., i]))
+            rows.append((name, f"not zero at {self.faults[..., i].sum():,} of {tested:,} steps"))
+        width = max(len(name) for name, _ in rows)
+        runs = f"{self.size_p.size} runs, " * bool(self.size_p.ndim)
+        head = f"Diagnostics({runs}false_alarm={self.false_alarm:g})"
+        return "\n".join([head, *(f"  {name:{width}}  {text}" for name, text in rows)])
+
+    def _innovations(self) -> str:
+        if not self.nis.dof.any():
+            return "none: the inputs explain every output, so the model cannot be tested"
+        size = "large" if np.nanmean(self.nis.ratio) > 1 else "small"
+        remedy = f"too {size} for this Q and R. Try fit."
+        return f"{_summary(self.nis)}; {self._verdict(self.size_p, remedy)}"
+
+    def _whiteness(self) -> list[tuple[str, str]]:
+        remedy = "correlated. The dynamics, or the balance of Q and R, may be wrong."
+        tested = not np.isnan(self.whiteness_p).all()
+        return [("Whiteness", self._verdict(self.whiteness_p, remedy))] * tested
+
+    def _verdict(self, p: np.ndarray, remedy: str) -> str:
+        if p.ndim:
+            return f"{np.count_nonzero(p < self.false_alarm)} of {p.size} runs fail"
+        return f"p = {p:.2g}, {remedy if p < self.false_alarm else 'ok'}"
+
+
+def diagnose(
+    estimate: Estimate,
+    *,
+    x: Any = None,
+    d: Any = None,
+    false_alarm: float = 0.01,
+    lags: int | None = None,
+) -> Diagnostics:
+    """Test an estimate's innovations for size and whiteness, and each input for being zero.
+
+    Args:
+        x, d: The true states and inputs, with NaN where they are not known. They give the NEES,
+            which for several signals needs an estimate made with `full_cov=True`.
+        false_alarm: How often each test fails when nothing is wrong: for a bound or a fault at each
+            step, and for a p-value in each run. An input with a prior raises fewer alarms.
+        lags: How many the whiteness test takes. By default 20, or a fifth of a short record.
+    """
+    if not isinstance(estimate, Estimate):
+        raise JaxuiseError(
+            f"diagnose takes what ulise, plise or smooth returns, not a {type(estimate).__name__}."
+        )
+    if is_traced(estimate, x, d):
+        raise JaxuiseError("diagnose cannot run under jit, vmap or grad. Pass it the whole batch.")
+    if not np.all(estimate.ok):
+        raise JaxuiseError(f"This estimate has failed, so it cannot be tested. {estimate.message}")
+    if not (isinstance(false_alarm, numbers.Real) and 0 < false_alarm < 1):
+        raise JaxuiseError(f"false_alarm is {false_alarm!r}. Give a share between 0 and 1.")
+    innovation = np.asarray(estimate.innovation, np.float64)
+    steps = innovation.shape[-2]
+    if lags is None:
+        lags = min(_LAGS, max(steps // 5, 1))
+    elif isinstance(lags, bool) or not isinstance(lags, numbers.Integral) or not 0 < lags < steps:
+        raise JaxuiseError(f"lags is {lags!r}. Give a whole number from 1 to {steps - 1}.")
+
+    nis = _chi_square(np.nansum(innovation**2, -1), np.isfinite(innovation).sum(-1), false_alarm)
+    total, dof = np.nansum(nis.value, -1), _count(nis.dof.sum(-1))
+    size_p = 2 * np.minimum(special.chdtr(dof, total), special.chdtrc(dof, total))
+    autocorrelation, whiteness_p = _whiteness(innovation, int(lags))
+    with np.errstate(all="ignore"):
+        score = np.asarray(estimate.d, np.float64) / _aligned(estimate.d_std, estimate.d, 2)
+    threshold = float(-special.ndtri(false_alarm / 2))
+    return Diagnostics(
+        false_alarm=float(false_alarm),
+        nis=nis,
+        size_p=size_p,
+        autocorrelation=autocorrelation,
+        whiteness_p=whiteness_p,
+        x_nees=None if x is None else _nees(estimate, "x", x, false_alarm),
+        d_nees=None if d is None else _nees(estimate, "d", d, false_alarm),
+        fault_score=score,
+        fault_threshold=threshold,
+        faults=np.abs(score) > threshold,
+        _estimate=estimate,
+    )
+
+
+def _count(count: np.ndarray) -> np.ndarray:
+    return np.where(count > 0, count, np.nan)
+
+
+def _divided(total: np.ndarray, count: np.ndarray) -> np.ndarray:
+    return total / _count(count)
+
+
+def _aligned(array: Any, value: Any, rank: int) -> np.ndarray:
+    """A deviation or covariance with every batch axis of `value`. `vmap` adds only the first."""
+    array = np.asarray(array, np.float64)
+    shared = np.ndim(value) - 2 - (array.ndim - rank)
+    return np.expand_dims(array, tuple(array.ndim - rank + np.arange(shared)))
+
+
+def _summary(test: ChiSquare) -> str:
+    whole = ChiSquare(*(part.ravel() for part in test))
+    return f"{whole.ratio:.3g} times the expected mean, {whole.outside:.1%} of steps out of bounds"
+
+
+def _chi_square(value: np.ndarray, dof: np.ndarray, false_alarm: float) -> ChiSquare:
+    counts = _count(np.arange(dof.max(initial=0) + 1))
+    low, high = (special.chdtri(counts, p)[dof] for p in (1 - false_alarm / 2, false_alarm / 2))
+    return ChiSquare(np.where(dof > 0, value, np.nan), dof, low, high)
+
+
+def _whiteness(innovation: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each innovation is scaled to its own size, but keeps its mean: a bias is a failure too."""
+    seen = np.isfinite(innovation).astype(np.float64)
+    counts = seen.sum(-2, keepdims=True)
+    spread = np.sqrt(_divided(np.nansum(innovation**2, -2, keepdims=True), counts))
+    scaled = np.nan_to_num(_divided(innovation, spread))
+    # Ljung and Box's correction for the spread's having come from the same record.
+    short = np.sqrt(1 + 2 / _count(counts))
+    correlations, statistic, dof = [], 0, 0
+    for lag in range(1, lags + 1):
+        sums, pairs = (part[..., lag:, :].mT @ part[..., :-lag, :] for part in (scaled, seen))
+        statistic += np.nansum(_divided(sums**2, pairs) * short.mT * short, (-2, -1))
+        dof += (pairs > 0).sum((-2, -1))
+        correlations.append(np.diagonal(_divided(sums, pairs), axis1=-2, axis2=-1))
+    return np.stack(correlations, -2), special.chdtrc(_count(np.asarray(dof)), statistic)
+
+
+def _nees(estimate: Estimate, signal: str, truth: Any, false_alarm: float) -> ChiSquare:
+    """Over the entries that are both known and determined. What is exact counts for nothing."""
+    names, role = (
+        (estimate.states, "state") if signal == "x" else (estimate.inputs, "unknown input")
+    )
+    value, cov = np.asarray(getattr(estimate, signal)), getattr(estimate, f"{signal}_cov")
+    truth = np.asarray(arguments.signals(signal, truth, names, role))
+    if truth.shape not in (value.shape, value.shape[-2:]):
+        raise DataError(
+            f"The true {signal} has shape {truth.shape}, but the estimate has {value.shape}."
+        )
+    std = _aligned(getattr(estimate, f"{signal}_std"), value, 2)
+    std = np.where(np.isfinite(std) & (std > 0), std, np.nan)
+    known = np.isfinite(truth) & np.isfinite(std)
+    error = np.where(known, (value - truth) / std, 0)
+    if known.sum(-1).max() <= 1:
+        dof = np.broadcast_to(known, error.shape).sum(-1)
+        return _chi_square((error**2).sum(-1), dof, false_alarm)
+    if cov is None:
+        raise JaxuiseError(
+            f"The NEES of several {role}s needs their covariance. Estimate with full_cov=True."
+        )
+    if (known == (first := known[(slice(1),) * (known.ndim - 2)])).all():
+        known = first  # so that runs which share their covariances share the work
+    correlation = _aligned(cov, value, 3) / (std[..., None] * std[..., None, :])
+    correlation = np.where(known[..., None] & known[..., None, :], correlation, 0)
+    variances, directions = np.linalg.eigh(correlation)
+    counted = variances > 100 * singular_below(value.dtype)
+    squares = (error[..., None, :] @ directions)[..., 0, :] ** 2 / np.where(
+        counted, variances, np.inf
+    )
+    return _chi_square(squares.sum(-1), np.broadcast_to(counted, error.shape).sum(-1), false_alarm)

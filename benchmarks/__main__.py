@@ -5,12 +5,14 @@ import importlib
 import os
 import sys
 import time
+import warnings
 from pathlib import Path
 
 # By module. They are imported late, because JAX reads its device and precision on import.
 _BENCHMARKS = {
     "speed": "batch long large varying gaps smoother smoother_growth online first_call "
     "batch_memory long_memory",
+    "studies": "monte_carlo million",
     "learning": "gradient gradient_memory fit",
     "curves": "runs steps states accuracy",
 }
@@ -39,6 +41,7 @@ def main() -> int:
         JAX_ENABLE_COMPILATION_CACHE="0",
         XLA_PYTHON_CLIENT_PREALLOCATE="false",
     )
+    warnings.filterwarnings("ignore", "The univariate filtering")  # about an unused output
     import jax
 
     from benchmarks import measure, report

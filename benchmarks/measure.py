@@ -54,11 +54,14 @@ class Result:
     work: str
     timings: dict[str, Timing] = dataclasses.field(default_factory=dict)
     figures: list[Figure] = dataclasses.field(default_factory=list)
+    refused: dict[str, str] = dataclasses.field(default_factory=dict)  # peers that were wrong
     points: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     def faster(self, *peers: str, target: float | None = None, aim: float | None = None) -> None:
         """Add the speed-up over the fastest of these peers, in the fastest of its variants."""
         rivals = [name for name in self.timings if name.split(",")[0] in peers]
+        if absent := set(peers) - {name.split(",")[0] for name in rivals}:
+            raise WrongAnswer(self.refused[absent.pop()])
         best = min(rivals, key=lambda name: self.timings[name].seconds)
         ratio = self.timings[best].seconds / self.timings[OURS].seconds
         self.figures.append(Figure(f"speed against {best}", ratio, "×", True, target, aim))

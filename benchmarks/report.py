@@ -82,6 +82,7 @@ def details(results: dict[str, Result]) -> str:
             error = "" if timing.error is None else f"{timing.error:.1g}"
             work = "" if index else result.work
             rows.append([work, name, *map(_duration, times), peak, error, "; ".join(notes)])
+        rows += [["", name, *[""] * 5, f"not timed: {why}"] for name, why in result.refused.items()]
     header = ["work", "library", "time", "CPU time", "compilation", "peak memory", "error", "note"]
     return _table(header, rows)
 

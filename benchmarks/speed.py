@@ -8,7 +8,16 @@ import jax
 import jaxuise as ju
 from benchmarks import filters, workloads
 from benchmarks.filters import Contender
-from benchmarks.measure import OURS, Figure, Result, distance, fresh, require_close, timed
+from benchmarks.measure import (
+    OURS,
+    Figure,
+    Result,
+    WrongAnswer,
+    distance,
+    fresh,
+    require_close,
+    timed,
+)
 from benchmarks.workloads import Work
 
 FLOOR = "the floor"
@@ -40,7 +49,11 @@ def _race(title: str, work: Work, shares: dict[str, float], *, smooth: bool = Fa
         if (share := shares.get(name.split(",")[0])) is None:
             continue
         part = work.part(share)
-        timing = timed(contender(part), partial(_check, name, reference))
+        try:
+            timing = timed(contender(part), partial(_check, name, reference))
+        except WrongAnswer as cause:
+            result.refused[name] = str(cause)
+            continue
         timing.share = len(part.y) / len(work.y)
         timing.seconds /= timing.share
         timing.cpu_seconds /= timing.share

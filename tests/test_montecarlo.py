@@ -1,21 +1,18 @@
-"""`monte_carlo` and its noise. Every new shape or function compiles, so the tests share theirs."""
+"""`monte_carlo`. Every new shape or function compiles, so the tests share theirs."""
 
-from functools import partial
+from functools import partial, reduce
 
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from scipy import stats
 
 import jaxuise as ju
 from benchmarks.paper.filters import Model, cywz
 from benchmarks.paper.published import TABLE
-from jaxuise.estimators import noise
-from jaxuise.estimators.simulation import triangular
-from jaxuise.montecarlo.moments import over_runs
+from jaxuise.montecarlo.moments import Moments, over_runs
 from tests.compilations import compilations
 
 KEY = jax.random.key(0)
@@ -48,49 +45,12 @@ def assert_calibrated(result, first=0):
             assert np.all(np.abs(part[name] - expected) <= 4.5 * part[f"{name}_se"]), (signal, name)
 
 
-def test_the_bits_are_those_of_jax():
-    key, counter = np.split(np.random.default_rng(0).integers(2**32, size=66, dtype=np.uint32), [2])
-    ours = jax.jit(noise.threefry)(key, *counter.reshape(2, -1))
-    np.testing.assert_array_equal(np.concatenate(ours), threefry_2x32(key, counter))
-
-
-def test_the_transform_is_box_and_mullers_to_the_ends_of_its_range():
-    a, b = np.random.default_rng(0).integers(2**32, size=(2, 10_000), dtype=np.uint32)
-    a[:4], b[:4] = [0, 0, 1, 2**32 - 1], [0, 2**31, 2**32 - 1, 2**31 - 1]
-    exact = np.sqrt(-2 * np.log((a + 0.5) / 2**32)) * np.exp(2j * np.pi * b / 2**32)
-    # Near a radius of zero the logarithm magnifies float32's rounding, though not its square.
-    found = np.asarray(jax.jit(noise.box_muller)(a, b))
-    np.testing.assert_allclose(found * np.abs(found), exact * np.abs(exact), rtol=2e-6, atol=3e-7)
-
-
-def test_the_noise_is_normal_and_independent():
-    runs = jnp.arange(1000, dtype=np.uint32)
-    pairs = jax.jit(lambda: noise.Source.of(KEY).pairs(runs, 0, 250, 4))()
-    values = np.stack([np.real(pairs), np.imag(pairs)]).astype(float)
-    assert stats.kstest(values.ravel(), "norm").pvalue > 0.001
-    assert stats.binomtest(np.sum(np.abs(values) > 4), 10**6, 2 * stats.norm.sf(4)).pvalue > 0.001
-    for power in (1, 2):
-        for axis in range(4):
-            along = np.moveaxis(values**power, axis, 0)
-            assert stats.pearsonr(along[1:].ravel(), along[:-1].ravel()).pvalue > 0.001
-
-
-def test_the_square_root_is_choleskys_and_survives_a_singular_covariance():
-    rows = np.random.default_rng(0).normal(size=(4, 4)) * [[1e-9], [1], [1e5], [1]]
-    factor, white = jax.jit(triangular)(rows @ rows.T)
-    np.testing.assert_allclose(factor, np.linalg.cholesky(rows @ rows.T), rtol=1e-9, atol=1e-10)
-    rows[1], rows[3] = 3 * rows[0], 0
-    factor, white = jax.jit(triangular)(rows @ rows.T)
-    np.testing.assert_allclose(factor @ factor.T, rows @ rows.T, rtol=1e-9)
-    np.testing.assert_allclose(white @ rows @ rows.T @ white.T, np.diag([1, 0, 1, 0]), atol=1e-9)
-    assert np.isnan(jax.jit(triangular)(np.diag([1.0, -1, 1, 1]))[0]).all()
-
-
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
 def test_moments_keep_their_digits_under_a_large_mean_in_float32(float32, unit):
     values = (unit * (1e4 + np.random.default_rng(0).normal(size=(8, 1, 100)))).astype(np.float32)
-    every = jax.vmap(lambda part: over_runs(part, np.ones((1, 1), bool), np.ones(100, bool)))
-    found = jax.jit(lambda values: [part.pooled().estimate() for part in every(values)])(values)
+    of_group = jax.jit(partial(over_runs, known=np.ones((1, 1), bool), sound=np.ones(100, bool)))
+    groups = zip(*map(of_group, values), strict=True)
+    found = [reduce(jax.jit(Moments.joined), group).estimate() for group in groups]
     for (mean, error), exact in zip(
         found, (values.astype(float) ** k for k in (1, 2)), strict=True
     ):

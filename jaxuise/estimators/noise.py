@@ -9,15 +9,13 @@ noise. They are exact to seven digits, and reach 6.7 standard deviations.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex64, Float, PRNGKeyArray, UInt32
-
-from jaxuise.core.linalg import dot
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -77,10 +75,6 @@ class Source(NamedTuple):
         return jax.random.fold_in(jax.random.wrap_key_data(self.other, impl="threefry2x32"), run)
 
 
-def coloured(
-    factor: Float[Array, "rows width"], pairs: Complex64[Array, "pairs runs"]
-) -> Float[Array, "rows runs"]:
-    """`factor` times the normals that one row of `Source.pairs` holds."""
-    first, second = jnp.split(factor, [len(pairs)], axis=1)
-    real, imaginary = (part.astype(factor.dtype) for part in (pairs.real, pairs.imag))
-    return dot(first, real) + dot(second, imaginary[: second.shape[1]])
+def normals(pairs: Complex64[Array, "pairs runs"], dtype: Any) -> Float[Array, "2*pairs runs"]:
+    """The normals that one row of `Source.pairs` holds."""
+    return jnp.concatenate([pairs.real, pairs.imag]).astype(dtype)

@@ -3,12 +3,12 @@
 import functools
 import math
 import operator
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxuise.core import loops
@@ -16,9 +16,13 @@ from jaxuise.core.linalg import dot, factorise, gram_schmidt
 from jaxuise.core.precision import singular_below, working_dtype
 from jaxuise.errors import DataError, JaxuiseError
 from jaxuise.estimators import arguments
-from jaxuise.estimators.noise import Source, coloured
+from jaxuise.estimators.noise import Source, normals
 from jaxuise.model import validation
 from jaxuise.model.system import System
+
+UNROLLED = 8  # entries, up to which a product is faster written out
+
+_Equation = tuple[Array, Array, Array, Array]  # the matrices of x, d, u and unit noise
 
 
 class Run(NamedTuple):
@@ -88,24 +92,17 @@ def triangular(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Fl
 
 
 class Plant(NamedTuple):
-    """The maps to (x[k+1], y[k]) from x[k], from unit noise and from (d[k], u[k])."""
+    """A system in the working precision, with square roots in place of its covariances."""
 
-    move: Float[Array, "*T n+l n"]
-    shake: Float[Array, "*T n+l n+l"]
-    drive: Float[Array, "*T n+l p+m"]
+    to_state: _Equation
+    to_output: _Equation
     spread: Float[Array, "n n"]  # from unit noise to x[0]
 
     @staticmethod
     def of(system: System, P0: Array) -> "Plant":
         A, B, C, D, G, H, Q, R = (getattr(system, M).astype(working_dtype()) for M in "ABCDGHQR")
         root = jnp.vectorize(lambda M: triangular(M)[0], signature="(n,n)->(n,n)")
-        zero = jnp.zeros((system.l, system.n), A.dtype)
-        return Plant(
-            move=_joined(A, C, axis=-2),
-            shake=_joined(_joined(root(Q), zero.T), _joined(zero, root(R)), axis=-2),
-            drive=_joined(_joined(G, B), _joined(H, D), axis=-2),
-            spread=root(P0.astype(A.dtype)),
-        )
+        return Plant((A, G, B, root(Q)), (C, H, D, root(R)), root(P0.astype(A.dtype)))
 
     def run(
         self,
@@ -116,28 +113,35 @@ class Plant(NamedTuple):
         u: Float[Array, "T m #runs"],
     ) -> tuple[Float[Array, "T n runs"], Float[Array, "T l runs"]]:
         """x and y. The runs come last, so that every operation is vectorised along them."""
-        (width, n), dtype = self.move.shape[-2:], self.move.dtype
+        (l, n), dtype = self.to_output[0].shape[-2:], self.spread.dtype
 
         def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-            pairs, driven, own = now
-            move, shake = (M if M.ndim == 2 else own[i] for i, M in enumerate(self[:2]))
-            both = dot(move, x) + coloured(shake, pairs) + driven
-            return both[:n], (x, both[n:])
+            k, pairs, d, u = now
+            noise = normals(pairs, dtype)
 
-        start = x0.astype(dtype) + coloured(self.spread, source.pairs(runs, 0, 1, n)[0])
-        inputs = _joined(d.astype(dtype), u.astype(dtype), axis=1)
-        pattern = "kij,kjr->kir" if self.drive.ndim == 3 else "ij,kjr->kir"
-        driven = jnp.einsum(pattern, self.drive, inputs, precision=lax.Precision.HIGHEST)
-        varying = [M if M.ndim == 3 else None for M in self[:2]]
-        return loops.scan(step, start, (source.pairs(runs, 1, len(d), width), driven, varying))[1]
+            def side(matrices: _Equation, noise: Array) -> Array:
+                own = [M if M.ndim == 2 else loops.take(M, k) for M in matrices]
+                return _sum_of_products(zip(own, (x, d, u, noise), strict=True))
+
+            return side(self.to_state, noise[:n]), (x, side(self.to_output, noise[n : n + l]))
+
+        noise = normals(source.pairs(runs, 0, 1, n)[0], dtype)
+        start = x0.astype(dtype) + dot(self.spread, noise[:n])
+        steps, pairs = jnp.arange(len(d), dtype=np.int32), source.pairs(runs, 1, len(d), n + l)
+        return loops.scan(step, start, (steps, pairs, d.astype(dtype), u.astype(dtype)))[1]
 
 
-def _joined(first: Array, second: Array, axis: int = -1) -> Array:
-    """Concatenate, after broadcasting the other axes."""
-    parts = [jnp.moveaxis(part, axis, -1) for part in (first, second)]
-    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    parts = [jnp.broadcast_to(part, shape + part.shape[-1:]) for part in parts]
-    return jnp.concatenate([jnp.moveaxis(part, -1, axis) for part in parts], axis)
+def _sum_of_products(
+    terms: Iterable[tuple[Float[Array, "rows _"], Float[Array, "_ #runs"]]],
+) -> Float[Array, "rows runs"]:
+    """Small products are written out, so that the whole sum is one loop over the runs."""
+    parts = []
+    for matrix, signal in terms:
+        if len(signal) > UNROLLED:
+            parts.append(dot(matrix, signal))
+        else:
+            parts += [matrix[:, j, None] * signal[j, None] for j in range(len(signal))]
+    return functools.reduce(jnp.add, sorted(parts, key=jnp.size))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -136,7 +136,10 @@ def tally(plan: Plan, study: Study, first: Int[Array, ""], end: Int[Array, ""]) 
             total = loops.repeat(-((first - end) // plan.stride), add, empty)
         else:
             total = loops.repeat(plan.turns, jax.checkpoint(add), empty)
-        return lax.all_gather(total, AXIS).pooled() if plan.mesh else total
+        if plan.mesh is None:
+            return total
+        every = lax.all_gather(total, AXIS)
+        return loops.repeat(plan.mesh.size, lambda i, own: merged(own, loops.take(every, i)), empty)
 
     if plan.mesh is None:
         return on_device(study, first, end)

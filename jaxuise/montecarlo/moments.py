@@ -18,16 +18,18 @@ class Moments(NamedTuple):
     mean: Float[Array, "*shape"]
     deviation: Float[Array, "*shape"]  # the root mean square about the mean
 
-    def pooled(self) -> "Moments":
-        """Of all the groups along the first axis together."""
-        count = self.count.sum(0, jnp.int32)
-        weight = self.count.astype(self.mean.dtype) / jnp.maximum(count, 1)[None]
-        base = self.mean[0]
-        mean = base + (weight * (self.mean - base[None])).sum(0)
-        parts = jnp.stack([self.deviation, jnp.where(weight > 0, self.mean - mean[None], 0)])
-        scale = positive(jnp.abs(parts).max((0, 1)))
-        variance = (weight[None] * (parts / scale[None, None]) ** 2).sum((0, 1))
-        return Moments(count, mean, scale * root(variance))
+    def joined(self, other: "Moments") -> "Moments":
+        """Of both groups of runs together."""
+        count = self.count + other.count
+        first, second = (
+            part.count.astype(self.mean.dtype) / jnp.maximum(count, 1) for part in (self, other)
+        )
+        gap = other.mean - self.mean
+        parts = (self.deviation, other.deviation, jnp.where(first * second > 0, gap, 0))
+        scale = positive(jnp.maximum(jnp.maximum(parts[0], parts[1]), jnp.abs(parts[2])))
+        own, others, between = ((part / scale) ** 2 for part in parts)
+        variance = first * own + second * others + first * second * between
+        return Moments(count, self.mean + second * gap, scale * root(variance))
 
     def estimate(self) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
         """The mean, which takes one run, and its standard error, which takes two."""

@@ -9,10 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.status import Status
 from jaxuise.estimators.estimate import Estimate
-from jaxuise.estimators.simulation import triangular
+from jaxuise.estimators.simulation import UNROLLED, triangular
 from jaxuise.montecarlo.moments import Moments, over_runs
-
-_UNROLLED = 8  # entries, up to which a product is faster written out
 
 
 class Errors(NamedTuple):
@@ -77,7 +75,7 @@ def _squared_norm(
     lower: Float[Array, "T size size #runs"], error: Float[Array, "T size runs"]
 ) -> Float[Array, "T runs"]:
     size = error.shape[1]
-    if size <= _UNROLLED:
+    if size <= UNROLLED:
         rows = (sum(lower[:, i, j] * error[:, j] for j in range(i + 1)) for i in range(size))
         return jnp.asarray(sum(row**2 for row in rows))
     return (jnp.einsum("kijr,kjr->kir", lower, error, precision=lax.Precision.HIGHEST) ** 2).sum(1)
@@ -111,13 +109,10 @@ class Tally(NamedTuple):
             scores[0].over(wanted & finite), scores[1].over(wanted & finite), failed, status
         )
 
-    def pooled(self) -> "Tally":
-        """Of all the groups along the first axis together."""
-        return Tally(
-            self.x.pooled(), self.d.pooled(), self.failed.sum(dtype=jnp.int32), self.status.max()
-        )
-
 
 @jax.jit
-def merged(*tallies: Tally) -> Tally:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *tallies).pooled()
+def merged(first: Tally, second: Tally) -> Tally:
+    status = jnp.maximum(first.status, second.status)
+    return Tally(
+        first.x.joined(second.x), first.d.joined(second.d), first.failed + second.failed, status
+    )

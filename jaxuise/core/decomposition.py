@@ -31,7 +31,7 @@ class Split(NamedTuple):
     """Rows that are free of the unknowns, as maps of the predicted x and of D u - y."""
 
     rows: Float[Array, "rows n+l"]  # l for innovations, then s[k], then the earlier quantity
-    count: Int[Array, ""]  # of innovations, which come first; the rest of the l rows are zero
+    innovations: Int[Array, ""]  # how many; they come first, and the rest of the l rows are zero
 
 
 class Plan(NamedTuple):
@@ -77,7 +77,7 @@ def start(options: Options, sizes: tuple[int, ...], dtype: Any) -> Float[Array, 
 def anchors(free: Float[Array, "N width"]) -> Bool[Array, " N"]:
     """The entries of s that stand for b."""
     size, width = free.shape
-    return (np.eye(size, width, width - size, dtype=bool) & (free != 0)).any(1)
+    return ((free != 0) & np.eye(size, width, width - size, dtype=bool)).any(1)
 
 
 @functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once for all its callers

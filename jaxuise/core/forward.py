@@ -122,6 +122,6 @@ class Pass(NamedTuple):
             squares = (jnp.where(valid[None, :, None], white, 0) ** 2).sum((1, 2))
             log_likelihood += jnp.where(valid, made.log_density, 0).sum() - squares / 2
         width = innovation_width(self.matrices)
-        exists = jnp.arange(width)[None] < made.count[:, None]
+        exists = jnp.arange(width)[None] < made.innovations[:, None]
         innovation = jnp.where(exists[None], white[..., :width], jnp.nan)
         return Forward(mean, known, last, log_likelihood), Passed(made, innovation, rows)

@@ -50,7 +50,7 @@ class Gains(NamedTuple):
     """
 
     transfer: Float[Array, "*steps rows N+known"]
-    count: Int[Array, "*steps"]  # of innovations
+    innovations: Int[Array, "*steps"]  # how many
     log_density: Float[Array, "*steps"]  # of innovations that are all zero
     x: Uncertainty | None
     d: Uncertainty | None  # of d[k - 1]
@@ -142,7 +142,7 @@ def _as_in_the_paper(
         direct = plan.direct.rows[:, n:]
         direct = jnp.vstack([direct[:l], direct[l + n :]])
         nothing = Predicted(*[direct[:0, :0]] * 3)
-        reading = algebra.condition(direct, nothing, step.R, plan.direct.count).rows
+        reading = algebra.condition(direct, nothing, step.R, plan.direct.innovations).rows
         moves = pick(side_by_side(step.A, step.G).T, inputs).T
         correction = seen.gain[:n] - dot(moves, seen.gain[size:] - withheld)
         undone = jnp.pad(dot(reading, dot(step.C, correction)), ((n, 0), (0, 0)))

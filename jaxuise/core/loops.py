@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import eval_jaxpr
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -148,7 +149,7 @@ def one_kernel(function: Callable[..., Out], *args: Any) -> Out:
     count = len(closed.consts)
 
     def evaluate(*flat: Any) -> Any:
-        return jax.core.eval_jaxpr(closed.jaxpr, flat[:count], *flat[count:])
+        return eval_jaxpr(closed.jaxpr, flat[:count], *flat[count:])
 
     # XLA aborts on a kernel that has an unused parameter. So each is handed back, with barriers
     # that keep it from being folded or dropped. An empty one would be even so, and is made inside.

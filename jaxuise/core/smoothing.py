@@ -158,8 +158,8 @@ def whole(
     visits = (jnp.arange(len(order)), order, jax.tree.map(lambda leaf: leaf[order], stack.whole))
     (noted, _), arrays = loops.scan(visit, (noted, later), visits)
     arrays = jax.tree.map(lambda leaf: leaf[count - 1 :][::-1], arrays)
-    state = loops.take(noted, count)
-    return state, Results(*segments.joined(arrays, 0, steps), state.log_likelihood)
+    state, (x, d, innovation) = loops.take(noted, count), segments.joined(arrays, 0, steps)
+    return state, Results(x, d, innovation, state.log_likelihood)
 
 
 def _windows(options: Options, weights: Array, past: _Filtered) -> Any:
@@ -176,7 +176,9 @@ def _windows(options: Options, weights: Array, past: _Filtered) -> Any:
         mean = _each(steps.transition, mean) + offsets
 
         def each(weights: Array | None) -> Belief:
-            return jax.vmap(lambda *one: backward.back(options, *one, weights))(steps, belief)
+            return jax.vmap(functools.partial(backward.back, options, weights=weights))(
+                steps, belief
+            )
 
         def hiding() -> tuple[Belief, Array]:
             before = each(weights[-size:])

@@ -79,6 +79,11 @@ class Stepped(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
+def _signal(value: Float[Array, " size"], uncertainty: gains.Uncertainty) -> Signal:
+    signal = Signal.of(value[None, None], jax.tree.map(lambda leaf: leaf[None], uncertainty))
+    return jax.tree.map(lambda leaf: leaf[0, 0], signal)
+
+
 def _step(options: Options, given: Given) -> tuple[Stepped, Int[Array, ""]]:
     now, y = given.matrices, given.y
     n, p, l, m = now.sizes
@@ -114,14 +119,11 @@ def _step(options: Options, given: Given) -> tuple[Stepped, Int[Array, ""]]:
 
     assert made.x is not None and made.d is not None
     late = made.d._replace(undetermined=made.d.undetermined | (given.k == 0))
-    x, d = (
-        Signal.of(value[None, None], jax.tree.map(lambda leaf: leaf[None], uncertainty))
-        for value, uncertainty in ((mean[: options.layout.states], made.x), (d, late))
-    )
     stepped = Stepped(
         after.packed(),
-        *jax.tree.map(lambda leaf: leaf[0, 0], (x, d)),
-        jnp.where(jnp.arange(l) < plan.split.count, white, jnp.nan),
+        _signal(mean[: options.layout.states], made.x),
+        _signal(d, late),
+        jnp.where(jnp.arange(l) < made.innovations, white, jnp.nan),
         made.log_density - (white**2).sum() / 2,
     )
 

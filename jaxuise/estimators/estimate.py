@@ -114,7 +114,15 @@ class Estimate(eqx.Module):
 
     @property
     def advice(self) -> str | None:
-        """A remark if an estimated input is mostly noise, and otherwise None."""
+        """A remark if a signal is never determined or an input is mostly noise; else None."""
+        spreads = np.concatenate([self.x_std, self.d_std], axis=-1)
+        never = np.isinf(spreads).reshape(-1, spreads.shape[-1]).all(0)
+        names = [name for name, flag in zip(self.states + self.inputs, never, strict=True) if flag]
+        if names:
+            return (
+                f"The record determines {', '.join(names)} at no step. Give x0 and P0 if you left "
+                "them out, or give the inputs a prior; analyze(system) says more."
+            )
         noisy = self._noisy_inputs()
         if not noisy:
             return None

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import checks, filtering, stepping
@@ -105,7 +106,7 @@ def step(
     """
     y, u, previous_u = map(_as_array, ("y", "u", "previous_u"), (y, u, previous_u))
     after, update = _step(system, state, y, u, previous_u, full_cov)
-    if isinstance(update.status, jax.core.Tracer) or not (status := update.status.item()):
+    if isinstance(update.status, Tracer) or not (status := update.status.item()):
         return after, update
     if validation.is_traced(system, state, y, u, previous_u):
         return after, update
@@ -178,7 +179,16 @@ def _step(
         options._replace(full_cov=full_cov), given, faulty
     )
     return State(state.step + 1, numbers), Update(
-        *x[:2], *d[:2], state.step - 1, innovation, log_likelihood, status, x.cov, d.cov
+        x.value,
+        x.std,
+        d.value,
+        d.std,
+        state.step - 1,
+        innovation,
+        log_likelihood,
+        status,
+        x.cov,
+        d.cov,
     )
 
 

@@ -88,7 +88,8 @@ def triangular(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Fl
     pivoted, eye = factorise(covariance), jnp.eye(size, dtype=dtype)
     factor, _, inverse = gram_schmidt(pivoted.factor, size, negligible=negligible, carried=eye)
     inverse = jnp.where(jnp.diagonal(factor)[:, None] > 0, inverse, 0)
-    return loops.choose(pivoted.semidefinite, (factor, inverse), (jnp.full_like(eye, jnp.nan),) * 2)
+    failed = jnp.full_like(eye, jnp.nan)
+    return loops.choose(pivoted.semidefinite, (factor, inverse), (failed, failed))
 
 
 class Plant(NamedTuple):

@@ -26,7 +26,7 @@ class Entry(NamedTuple):
 
     name: str
     kind: Kind
-    index: int  # of the quantity among the factors
+    factor: int  # the position of the quantity among the factors
     unit: float  # the quantity is its factor times this
     powers: dict[int, float]  # these factors are multiplied by exp(power θ)
     start: float = 0.0
@@ -108,7 +108,7 @@ class Coordinates:
         powers, linear = np.zeros((2, self.size, len(self.entries)), working_dtype())
         for i, entry in enumerate(self.entries):
             powers[list(entry.powers), i] = list(entry.powers.values())
-            linear[entry.index, i] = entry.kind == "real"
+            linear[entry.factor, i] = entry.kind == "real"
         return Map(jax.device_put(powers), jax.device_put(linear), self.correlations)
 
     @property

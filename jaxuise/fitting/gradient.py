@@ -19,9 +19,10 @@ from jaxuise.errors import ModelError
 from jaxuise.estimators.offline import log_likelihood
 from jaxuise.fitting.records import Records
 from jaxuise.model.system import System
+from jaxuise.model.validation import Numbers
 
 Loss = Callable[[System, Any, Any], Any]
-Factors = Float[Array, " factors"]
+Factors = Float[Numbers, " factors"]
 Leaves = dict[int, Array]  # some of a System's, by position
 
 

@@ -99,7 +99,7 @@ def measure(path: Path, reach: Reach) -> Task[Information]:
 def _raised(path: Path, steps: Vector) -> Vector:
     """How much each positive factor grows over these steps in θ."""
     entries = path.objective.coordinates.entries
-    powers = np.array([entry.powers.get(entry.index, 0) for entry in entries])
+    powers = np.array([entry.powers.get(entry.factor, 0) for entry in entries])
     steps = np.where(np.isfinite(steps), steps, 0)
     return path.point.factors[path.objective.indices] * np.expm1(powers * steps)
 

@@ -36,6 +36,10 @@ def _leaves(system: System) -> list[Any]:
     return jax.tree.leaves((system.Q, system.R, system.priors))
 
 
+def _where(flags: Bool[np.ndarray, " size"]) -> tuple[int, ...]:
+    return tuple(map(int, np.flatnonzero(flags)))
+
+
 def choose(system: System, Q: Any, R: Any) -> Noise:
     entries: list[Entry] = []
     blocks, templates, zeros, at = [], [], [], 0
@@ -53,11 +57,9 @@ def choose(system: System, Q: Any, R: Any) -> Noise:
         else:
             free = _mask(name, form, variances)
             empty = variances == 0
-            zeros += [
-                validation.entry(name, (i, i)) for i in np.flatnonzero(empty & free.diagonal())
-            ]
+            zeros += [validation.entry(name, (i, i)) for i in _where(empty & free.diagonal())]
             free &= ~(empty[:, None] | empty)
-            entries += [_variance(name, i, variances, at) for i in np.flatnonzero(free.diagonal())]
+            entries += [_variance(name, i, variances, at) for i in _where(free.diagonal())]
             if np.tril(free, -1).any():
                 block, matrix, more = _correlations(name, matrix, free, len(entries), at)
                 blocks.append(block)
@@ -132,7 +134,7 @@ def _correlations(
     np.fill_diagonal(held, 1)
     if np.linalg.eigvalsh(held)[0] < _LEAST_EIGENVALUE:
         held = (1 - _LEAST_EIGENVALUE) * held + _LEAST_EIGENVALUE * np.eye(size)
-    columns = tuple(tuple(map(int, np.flatnonzero(free[i, :i]))) for i in range(size))
+    columns = tuple(_where(free[i, :i]) for i in range(size))
     pairs = [(j, i) for i in range(size) for j in columns[i]]
     entries = [
         Entry(

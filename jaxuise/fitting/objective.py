@@ -38,7 +38,7 @@ class Objective:
         self.is_likelihood = gradient.loss is None
         self.dtype = working_dtype()
         self.epsilon = epsilon(self.dtype)
-        self.indices = np.array([entry.index for entry in coordinates.entries])
+        self.indices = np.array([entry.factor for entry in coordinates.entries])
         self._least_unit = 0.0
 
     def unit(self, point: Point) -> float:

@@ -55,7 +55,7 @@ def choose(params: Any, positive: bool | str | Iterable[str]) -> Parameters:
 
 def _name(path: Sequence[Any]) -> str:
     parts = (
-        f"[{key.idx}]" if hasattr(key, "idx") else f".{jax.tree_util.keystr([key], simple=True)}"
+        f"[{key.idx}]" if hasattr(key, "idx") else f".{jax.tree_util.keystr((key,), simple=True)}"
         for key in path
     )
     name = "".join(parts)

@@ -36,7 +36,7 @@ class Function(eqx.Module):
     others: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Any) -> None:
         if type(function) is functools.partial:
             function = jax.tree_util.Partial(function.func, *function.args, **function.keywords)
         leaves, self.structure = jax.tree.flatten(function)
@@ -81,7 +81,7 @@ class Plan(NamedTuple):
 def _estimated(study: Study, y: Array) -> Estimate:
     estimator = study.estimator.call
     x0, P0 = study.start or (None, None)
-    options = {"x0": x0, "P0": P0}
+    options: dict[str, Any] = {"x0": x0, "P0": P0}
     parameters = inspect.signature(estimator).parameters.values()
     if any(each.name == "full_cov" or each.kind == each.VAR_KEYWORD for each in parameters):
         options["full_cov"] = True

@@ -96,7 +96,7 @@ def test_the_librarys_plise_is_algorithm_2_with_the_true_covariance(model):
         assert_allclose(mine[-50:], theirs[-50:], atol=1e-8)
 
 
-def test_plise_depends_on_the_units_of_the_inputs_and_ulise_does_not():
+def test_plise_depends_on_the_units_of_the_inputs_and_ulises_states_do_not():
     model, units, y = random_model(0), np.array([1, 10, 100]), np.zeros((table.STEPS, 5))
     rescaled = model._replace(G=model.G * units[None], H=model.H * units[None])
     systems = [ju.System(**m._asdict()) for m in (model, rescaled)]

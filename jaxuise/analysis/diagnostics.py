@@ -194,14 +194,18 @@ def _whiteness(innovation: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarra
     spread = np.sqrt(_divided(np.nansum(innovation**2, -2, keepdims=True), counts))
     scaled = np.nan_to_num(_divided(innovation, spread))
     # Ljung and Box's correction for the spread's having come from the same record.
-    short = np.sqrt(1 + 2 / _count(counts))
+    short = np.where(np.eye(seen.shape[-1]), 1 + 2 / _count(counts), 1)
     correlations, statistic, dof = [], 0, 0
     for lag in range(1, lags + 1):
         sums, pairs = (part[..., lag:, :].mT @ part[..., :-lag, :] for part in (scaled, seen))
-        statistic += np.nansum(_divided(sums**2, pairs) * short.mT * short, (-2, -1))
+        statistic += np.nansum(_divided(sums**2, pairs) * short, (-2, -1))
         dof += (pairs > 0).sum((-2, -1))
         correlations.append(np.diagonal(_divided(sums, pairs), axis1=-2, axis2=-1))
-    return np.stack(correlations, -2), special.chdtrc(_count(np.asarray(dof)), statistic)
+    # Many lags of a short record overlap, which widens the statistic's spread by about this much.
+    series, rows = _count((counts > 0).sum((-2, -1))), _count(seen.any(-1).sum(-1))
+    wider = 1 + (1 + 1 / series) * max(lags - 2, 0) / rows
+    p = special.chdtrc(_count(np.asarray(dof)) / wider, statistic / wider)
+    return np.stack(correlations, -2), p
 
 
 def _nees(estimate: Estimate, signal: str, truth: Any, false_alarm: float) -> ChiSquare:

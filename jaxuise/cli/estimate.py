@@ -14,7 +14,6 @@ from jaxuise.errors import JaxuiseError
 from jaxuise.io.files import replacing
 from jaxuise.io.record import Record
 from jaxuise.io.results import write_csv
-from jaxuise.model.findings import joined
 
 
 def run(arguments: argparse.Namespace) -> bool:
@@ -45,18 +44,11 @@ def run(arguments: argparse.Namespace) -> bool:
 
     if estimate.ok and estimate.advice:
         terminal.warn(estimate.advice)
-    undetermined = [
-        name for name in estimate.states + estimate.inputs if frame[name].isna().to_numpy().all()
-    ]
-    if undetermined:
-        terminal.warn(
-            f"The record does not determine {joined(undetermined)} at any step. "
-            + ("Give x0 and P0, or see" if model.P0 is None else "See")
-            + " 'jaxuise check'."
-        )
     written = " and ".join(filter(None, (output, picture)))
     terminal.note(f"{name}: {_summary(record)}." + (f" Wrote {written}." if written else ""))
-    return bool(estimate.ok) and len(undetermined) < len(estimate.states + estimate.inputs)
+    return bool(estimate.ok) and len(estimate._undetermined()) < len(
+        estimate.states + estimate.inputs
+    )
 
 
 def _write(output: str | None, frame: Any) -> None:

@@ -1,5 +1,6 @@
 """What an estimator returns."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.status import Status
 from jaxuise.errors import DataError
+from jaxuise.model.findings import joined
 from jaxuise.model.validation import is_traced
 
 
@@ -103,6 +105,12 @@ class Estimate(eqx.Module):
         time = np.concatenate([[0], np.cumsum(dt[:-1])]) if dt.ndim else dt * np.arange(steps)
         return pd.Index(time, name="time")
 
+    def _undetermined(self) -> tuple[str, ...]:
+        """The signals that no step determines."""
+        spreads = np.concatenate([self.x_std, self.d_std], axis=-1)
+        never = np.isinf(spreads).reshape(-1, spreads.shape[-1]).all(0)
+        return tuple(itertools.compress(self.states + self.inputs, never))
+
     def _noisy_inputs(self) -> tuple[str, ...]:
         """The inputs whose estimate's mean square is mostly its own error variance."""
         d = np.asarray(self.d, np.float64)
@@ -110,18 +118,15 @@ class Estimate(eqx.Module):
         known = np.isfinite(d) & np.isfinite(variance)
         axes = tuple(range(d.ndim - 1))
         noisy = variance.sum(axes, where=known) > 0.5 * (d**2).sum(axes, where=known)
-        return tuple(name for name, flag in zip(self.inputs, noisy, strict=True) if flag)
+        return tuple(itertools.compress(self.inputs, noisy))
 
     @property
     def advice(self) -> str | None:
         """A remark if a signal is never determined or an input is mostly noise; else None."""
-        spreads = np.concatenate([self.x_std, self.d_std], axis=-1)
-        never = np.isinf(spreads).reshape(-1, spreads.shape[-1]).all(0)
-        names = [name for name, flag in zip(self.states + self.inputs, never, strict=True) if flag]
-        if names:
+        if names := self._undetermined():
             return (
-                f"The record determines {', '.join(names)} at no step. Give x0 and P0 if you left "
-                "them out, or give the inputs a prior; analyze(system) says more."
+                f"The record does not determine {joined(names)} at any step. Give x0 and P0 if "
+                "you left them out, or give the inputs a prior."
             )
         noisy = self._noisy_inputs()
         if not noisy:

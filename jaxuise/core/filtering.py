@@ -54,7 +54,7 @@ def run(
 
 def _segment(sweep: Pass, state: Forward, segment: Segment, frozen: Blocks | None) -> Any:
     """The next state, and (x, d, innovation), in which step k gives d[k - 1]."""
-    state, (made, innovation, rows) = sweep.advance(state, segment, frozen)
+    state, (made, innovation, rows, _) = sweep.advance(state, segment, frozen)
     if made.x is None or made.d is None:
         return state, (None, None, None)
     return state, (Signal.of(rows[0], made.x), Signal.of(rows[1], made.d), innovation)

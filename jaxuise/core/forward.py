@@ -32,6 +32,7 @@ class Passed(NamedTuple):
     gains: Gains
     innovation: Float[Array, "runs steps innovations"]
     rows: list[Float[Array, "runs steps _"]]
+    calm: Bool[Array, " steps"]  # whether a step counts, and has the settled gains
 
 
 def innovation_width(matrices: Matrices) -> int:
@@ -107,7 +108,7 @@ class Pass(NamedTuple):
     ) -> tuple[Forward, Passed]:
         options, (mean, known, last, log_likelihood) = self.options, state
         if frozen is not None:
-            made = jax.tree.map(lambda leaf: leaf[None], last)
+            made, calm = jax.tree.map(lambda leaf: leaf[None], last), jnp.ones(1, bool)
             mean, (white, *rows) = frozen.run(options, mean, segment.data)
             log_likelihood += segment.length * last.log_density - (white**2).sum((1, 2)) / 2
         else:
@@ -118,10 +119,14 @@ class Pass(NamedTuple):
             end = segment.valid - 1
             after = loops.take(every.swapaxes(0, 1), end)[:, self.own], stored.at(end)
             mean, last = loops.choose(end >= 0, after, (mean, last))
-            valid = jnp.arange(segment.length) <= end
+            index = jnp.arange(segment.length)
+            valid, calm = index <= end, is_settled(state, segment)
+            if stored.last is not None:
+                calm = known.settling.settled & (index >= stored.last)
+            calm &= valid
             squares = (jnp.where(valid[None, :, None], white, 0) ** 2).sum((1, 2))
             log_likelihood += jnp.where(valid, made.log_density, 0).sum() - squares / 2
         width = innovation_width(self.matrices)
         exists = jnp.arange(width)[None] < made.innovations[:, None]
         innovation = jnp.where(exists[None], white[..., :width], jnp.nan)
-        return Forward(mean, known, last, log_likelihood), Passed(made, innovation, rows)
+        return Forward(mean, known, last, log_likelihood), Passed(made, innovation, rows, calm)

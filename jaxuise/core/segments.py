@@ -45,7 +45,7 @@ def length_for(options: Options, record: Record, steps: int) -> int:
     n, p, l, _ = record.matrices.sizes
     runs, _, known = record.data.shape
     rows = l + n + p + (2 * n + p + l if options.method == "smooth" else p)
-    per_step = rows * (runs + (n + p + known) * (8 if options.method == "smooth" else 2))
+    per_step = rows * (2 * runs + (n + p + known) * (5 if options.method == "smooth" else 2))
     longest = int(np.clip(_NUMBERS // per_step, _SHORTEST, _LONGEST))
     longest = _DIFFERENTIABLE if options.differentiable else longest
     longest = max(longest, options.lag or 0)

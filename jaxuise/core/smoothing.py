@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxuise.core import backward, forward, loops, means, segments
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.backward import Belief
-from jaxuise.core.forward import Forward, Pass
+from jaxuise.core.forward import Forward, Pass, Passed
 from jaxuise.core.gains import Backward, Uncertainty
 from jaxuise.core.linalg import dot, side_by_side
 from jaxuise.core.problem import Options, Segment
@@ -31,7 +31,7 @@ class _Filtered(NamedTuple):
 
 def _filtered(
     options: Options, weights: Array, frozen: bool, state: Forward, segment: Segment
-) -> tuple[Forward, _Filtered, Array]:
+) -> tuple[Forward, _Filtered, Passed]:
     l, size = segment.matrices.sizes[2], state.mean.shape[1]
     sweep = Pass(options, segment.matrices, weights, [slice(l, l + size), slice(l + size, None)])
     state, passed = sweep.advance(state, segment, sweep.freeze(state) if frozen else None)
@@ -42,7 +42,7 @@ def _filtered(
         idle = backward.idle(state.last.backward)
         steps = jax.vmap(lambda real, step: loops.choose(real, step, idle))(valid, steps)
         mean, offsets = (jnp.where(valid[None, :, None], part, 0) for part in (mean, offsets))
-    return state, _Filtered(steps, mean, offsets), passed.innovation
+    return state, _Filtered(steps, mean, offsets), passed
 
 
 def _each(matrices: Float[Array, "#steps i j"], vectors: Float[Array, "runs steps j"]) -> Array:
@@ -66,15 +66,14 @@ class _Later(NamedTuple):
 
 
 def _backwards(
-    options: Options, weights: Array, frozen: bool, calm: Array, later: _Later, past: _Filtered
+    options: Options, weights: Array, frozen: bool, flags: Any, later: _Later, past: _Filtered
 ) -> tuple[_Later, Any]:
-    """`calm` is whether the forward gains are constant over the segment."""
+    """`flags` says of each step whether its forward gains have settled, and whether it counts."""
     algebra = algebra_for(options.differentiable)
     steps, size, width = past.steps, past.means.shape[2], past.offsets.shape[2]
     belief, settling = later.belief, later.settling
 
-    def back(carry: tuple[Belief, Settling], step: Backward) -> Any:
-        after, settling = carry
+    def back(after: Belief, settling: Settling, step: Backward, calm: Array) -> Any:
         before = loops.cond(
             backward.hides(step, after.hidden),
             lambda: backward.back(options, step, after, weights[-size:]),
@@ -85,15 +84,25 @@ def _backwards(
         same = unchanged(before.hidden, after.hidden, before.hidden)
         gauge = backward.gauge(step, before.hidden)
         settling = settling.after(dot(gauge, step.transition), calm & same, still)
-        return (before, settling), (backward.uncertainty(options, step.basis, after), gauge)
+        return before, settling, (backward.uncertainty(options, step.basis, after), gauge)
 
+    def visit(carry: Any, now: Any) -> Any:
+        (after, settling, _), (step, calm, valid) = carry, now
+        compute = functools.partial(back, after, settling, step, calm)
+        if options.differentiable:
+            carry = compute()
+        else:
+            carry = loops.cond(valid & ~(calm & settling.settled), compute, lambda: carry)
+        return carry, carry[2]
+
+    last = loops.take(steps, len(steps.basis) - 1)
+    found = backward.uncertainty(options, last.basis, belief), backward.gauge(last, belief.hidden)
     if frozen:
-        spreads = jax.vmap(lambda basis: backward.uncertainty(options, basis, belief))(steps.basis)
-        gauge = backward.gauge(steps, belief.hidden)[None]
+        spreads, gauge = jax.tree.map(lambda leaf: leaf[None], found)
     else:
-        loop = functools.partial(loops.scan, back, reverse=True)
+        loop = functools.partial(loops.scan, visit, reverse=True)
         loop = loop if options.differentiable else functools.partial(loops.one_kernel, loop)
-        (belief, settling), (spreads, gauge) = loop((belief, settling), steps)
+        (belief, settling, _), (spreads, gauge) = loop((belief, settling, found), (steps, *flags))
 
     def transfer(step: Backward, gauge: Array) -> Array:
         """From (σ[k], the offset) to (σ[k - 1], the change in ŝ[k])."""
@@ -126,18 +135,18 @@ def whole(
 
     def one(frozen: bool, carry: Any, segment: Segment) -> Any:
         before, later, returning, turning = carry
-        state, past, innovation = _filtered(options, weights, frozen, before, segment)
+        state, past, passed = _filtered(options, weights, frozen, before, segment)
         assert state.last.backward is not None
         end = backward.unseen(options, state.last.backward.basis)
         later = later._replace(belief=loops.choose(turning, end, later.belief))
-        calm = forward.is_settled(before, segment) & (segment.valid == length)
-        back = jax.jit(lambda: _backwards(options, weights, frozen, calm, later, past))
+        flags = (passed.calm, jnp.arange(length) < segment.valid)
+        back = jax.jit(lambda: _backwards(options, weights, frozen, flags, later, past))
         if count == 1:
             later, signals = back()
         else:
             skip = lambda: (later, loops.zeros(jax.eval_shape(back)[1]))  # noqa: E731
             later, signals = loops.cond(returning, back, skip)
-        return state, later, (*signals, innovation)
+        return state, later, (*signals, passed.innovation)
 
     def visit(carry: Any, where: tuple[Array, Array, Segment]) -> Any:
         (noted, later), (turn, index, segment) = carry, where
@@ -206,7 +215,7 @@ def lagged(
 
     def one(frozen: bool, carry: tuple[Forward, _Filtered, Any], segment: Segment) -> Any:
         before, recent, _ = carry
-        state, new, innovation = _filtered(options, weights, frozen, before, segment)
+        state, new, passed = _filtered(options, weights, frozen, before, segment)
         vectors = [jnp.concatenate(pair, axis=1) for pair in zip(recent[1:], new[1:], strict=True)]
         if frozen:
             past, kept = _Filtered(new.steps, *vectors), recent.steps
@@ -215,7 +224,7 @@ def lagged(
             past, kept = _Filtered(joined, *vectors), jax.tree.map(lambda a: a[length:], joined)
         recent = _Filtered(kept, *(part[:, length:] for part in vectors))
         carry = (state, recent, forward.is_settled(before, segment))
-        return carry, (_windows(options, weights, past), innovation)
+        return carry, (_windows(options, weights, past), passed.innovation)
 
     def visit(carry: tuple[Forward, _Filtered, Bool[Array, ""]], segment: Segment) -> Any:
         segment = stack.filled(segment)

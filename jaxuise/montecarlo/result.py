@@ -98,7 +98,8 @@ class MonteCarlo(eqx.Module):
             parts = [np.asarray(getattr(self, f"{each}_{name}"), np.float64) for each in "xd"]
             return np.column_stack(parts)
 
-        bias, nees, dof = (np.ma.filled(mean(field(f)), np.nan) for f in ("bias", "nees", "dof"))
+        bias, nees = (np.ma.filled(mean(field(f)), np.nan) for f in ("bias", "nees"))
+        dof = np.ma.filled(mean(np.where(np.isnan(field("nees")), np.nan, field("dof"))), np.nan)
         rmse, std = (np.ma.filled(mean(field(f) ** 2), np.nan) ** 0.5 for f in ("rmse", "std"))
         names, title = self.states + self.inputs, f"from step {first} on"
         width = max(map(len, (*names, title)))

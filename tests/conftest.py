@@ -20,6 +20,15 @@ def data():
     return folder
 
 
+@pytest.fixture(scope="module")
+def optimised():
+    """For work that outweighs its compilation."""
+    jax.clear_caches()
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture
 def float32():
     with jax.enable_x64(False):

@@ -9,6 +9,8 @@ import scipy.optimize
 import jaxuise as ju
 from tests.systems import assert_close
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 # Tests share these shapes, and so the filter's compiled gradient.
 STEPS = 1024
 SQUARE = 1e3 * np.sign(np.sin(np.arange(STEPS) / 20))

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +24,7 @@ from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
 
 _LONG = 5.0  # seconds after compilation, from which a fit shows its progress unasked
+_UNSOUND = "The loss or its gradient is not finite at the start. Try other starting values."
 
 
 def fit(
@@ -82,26 +84,39 @@ def fit(
     if loss is None:
         _require_innovations(system)
 
-    objective = Objective(
-        coordinates, Gradient(build, system, coordinates.size, data, loss, pure=tree is None)
-    )
-    (first,) = objective.at([coordinates.start])
-    path = Path(objective, free, first, max_steps, [first.loss])
-    if first.sound:
-        with _bar(progress) as tick:
-            outcome = _best(path, system, optimizer, starts, tick)
-    else:
-        negative_log_likelihood(system, data, data.missing)  # raises, if it knows the cause
-        reason = "The loss or its gradient is not finite at the start. Try other starting values."
-        outcome = Outcome(first, path.history, None, False, reason)
+    def solved(seen: records.Records) -> Fit:
+        gradient = Gradient(build, system, coordinates.size, seen, loss, pure=tree is None)
+        objective = Objective(coordinates, gradient)
+        (first,) = objective.at([coordinates.start])
+        path = Path(objective, free, first, max_steps, [first.loss])
+        if first.sound:
+            with _bar(progress) as tick:
+                outcome = _best(path, system, optimizer, starts, tick)
+        else:
+            negative_log_likelihood(system, data, data.missing)  # raises, if it knows the cause
+            outcome = Outcome(first, path.history, None, False, _UNSOUND)
+        result = _result(objective, outcome, first, free, free & ~path.free, zeros)
+        if seen is not data or loss is not None:
+            reached = -float(negative_log_likelihood(result.system, data, data.missing))
+            result = dataclasses.replace(result, log_likelihood=reached)
+        params = None if tree is None else tree(_factors(objective, outcome.point))
+        return dataclasses.replace(result, params=params)
 
-    result = _result(objective, outcome, first, free, free & ~path.free, zeros)
-    if tree is not None:
-        result = dataclasses.replace(result, params=tree(_factors(objective, outcome.point)))
+    result = solved(data)
+    if loss is None and data.P0 is not None and _is_singular(result, coordinates):
+        # A given start lets the first sample alone speak of correlations that the inputs hide from
+        # all the others, and one sample is always best fitted by a singular covariance.
+        again = solved(data._replace(x0=None, P0=None))
+        result = again if again.converged and again.combinations else result
     arguments.warn_of_rounding(result.system, data.y)
     if not result.converged:
         warnings.warn(f"The fit has not converged. {result.reason}", EstimationWarning, 2)
     return result
+
+
+def _is_singular(result: Fit, coordinates: Coordinates) -> bool:
+    correlations = itertools.compress(coordinates.names, coordinates.are("correlation"))
+    return any(name in result.on_boundary for name in correlations)
 
 
 def _require_options(starts: Any, max_steps: Any, optimizer: Any, loss: Any) -> None:
@@ -263,14 +278,10 @@ def _result(
             total, error = float(weights @ values / lead), float(error / abs(lead) * meaningful)
             combinations.append(Combination(named(weights / lead, weights != 0), total, error))
 
-    system = objective.gradient.built(_factors(objective, outcome.point))
-    data, loss = objective.records, outcome.point.loss
-    if not objective.is_likelihood:
-        loss = float(negative_log_likelihood(system, data, data.missing))
     return Fit(
-        system=system,
+        system=objective.gradient.built(_factors(objective, outcome.point)),
         params=None,
-        log_likelihood=-loss,
+        log_likelihood=-outcome.point.loss,
         converged=bool(outcome.converged),
         reason=outcome.reason,
         history=np.array(outcome.history),

@@ -5,7 +5,6 @@ import importlib
 import os
 import sys
 import time
-import warnings
 from pathlib import Path
 
 # By module. They are imported late, because JAX reads its device and precision on import.
@@ -41,7 +40,6 @@ def main() -> int:
         JAX_ENABLE_COMPILATION_CACHE="0",
         XLA_PYTHON_CLIENT_PREALLOCATE="false",
     )
-    warnings.filterwarnings("ignore", "The univariate filtering")  # about an unused output
     import jax
 
     from benchmarks import measure, report

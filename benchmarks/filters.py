@@ -8,6 +8,7 @@ return what jaxuise does: means, deviations shared by the runs, and the likeliho
 """
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -145,7 +146,8 @@ def statsmodels(work: Work, *, smooth: bool = False, univariate: bool = False) -
         model.filter_univariate = univariate
         if smooth:
             wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
-            return model.smooth(smoother_output=wanted).smoothed_state.T
+            with warnings.catch_warnings(action="ignore"):  # of an output that is not asked for
+                return model.smooth(smoother_output=wanted).smoothed_state.T
         model.set_conserve_memory(kalman_filter.MEMORY_CONSERVE, memory_no_filtered_mean=False)
         return model.filter().filtered_state.T
 

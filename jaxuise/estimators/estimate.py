@@ -108,7 +108,7 @@ class Estimate(eqx.Module):
     def _undetermined(self) -> tuple[str, ...]:
         """The signals that no step determines."""
         spreads = np.concatenate([self.x_std, self.d_std], axis=-1)
-        never = np.isinf(spreads).reshape(-1, spreads.shape[-1]).all(0)
+        never = np.isinf(spreads).reshape(-1, spreads.shape[-1]).all(0).ravel()
         return tuple(itertools.compress(self.states + self.inputs, never))
 
     def _noisy_inputs(self) -> tuple[str, ...]:

@@ -71,7 +71,7 @@ class Roots:
             factor = householder(rows)
             return Predicted(factor[:n, :n], factor[n:, :n], factor[n:, n:])
         factor, rest, _ = gram_schmidt(rows, n, negligible=16 * epsilon(rows.dtype))
-        return Predicted(factor[:n], factor[n:], rest[n:])
+        return Predicted(factor[:n], factor[n:], rest)
 
     @staticmethod
     def condition(
@@ -87,7 +87,7 @@ class Roots:
         absent = jnp.arange(l) >= count
         if weighted.size < _LAPACK_FROM:
             factor, rest, rows = gram_schmidt(weighted, l, count=count, carried=rows)
-            white, rows, gain, rest = rows[:l], rows[l:], factor[l:], rest[l:]
+            white, rows, gain = rows[:l], rows[l:], factor[l:]
         else:
             # An absent innovation gets a noise of its own, or it would take one from the others.
             own = jnp.diag(absent.astype(rows.dtype))

@@ -41,6 +41,8 @@ class Plan(NamedTuple):
     free: Float[Array, "N width"]
     carried: Float[Array, "earlier width"]  # how the earlier quantity depends on the new b
     lost: Float[Array, "earlier unknowns"]  # and on unknowns that no later output will see
+    undetermined: Bool[Array, " N"]  # the entries of s[k] that depend on b
+    unresolved: Bool[Array, " earlier"]  # those of the earlier quantity that depend on any unknown
     volume: Float[Array, ""]  # the log-determinant that makes the innovations' rows orthonormal
     kept: Float[Array, "earlier earlier"] | None  # filters: projects on what y[k - 1] gave of d
     direct: Split | None  # PLISE: the same split for a known x
@@ -118,8 +120,10 @@ def plan(
         free=remaining[:size],
         carried=remaining[size:],
         lost=lost,
+        undetermined=(remaining[:size] != 0).any(1),
+        unresolved=(remaining[size:] != 0).any(1) | (lost != 0).any(1),
         volume=jnp.log(jnp.where(scales > 0, scales, 1)).sum(),
-        kept=rest[len(rest) - q :, l:] if options.filters else None,
+        kept=rest[:q, l:] if options.filters else None,
         direct=direct,
         predictable=~(
             (free[:n] != 0).any() | (by_pivot[l + size :, l:] != 0).any() | (lost != 0).any()

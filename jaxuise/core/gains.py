@@ -104,9 +104,9 @@ def update(
     x = d = backward = None
     if options.filters:
         seen = _as_in_the_paper(algebra, step, plan, seen, layout.inputs)
-        free = (plan.free[: layout.states] != 0).any(1)
+        free = plan.undetermined[: layout.states]
         x = Uncertainty.of(options, algebra.leading(seen.state, layout.states), free)
-        d = Uncertainty.of(options, seen.earlier, unresolved(plan))
+        d = Uncertainty.of(options, seen.earlier, plan.unresolved)
     elif options.method == "smooth":
         carried = jnp.pad(plan.carried, ((len(seen.link) - size, 0), (0, 0)))
         basis = side_by_side(seen.state, plan.free)
@@ -121,10 +121,6 @@ def update(
     constant = count.astype(spread.dtype) * (math.log(2 * math.pi) / 2)
     log_density = plan.volume - jnp.log(seen.scales).sum() - constant
     return seen.state, Gains(transfer, count, log_density, x, d, backward)
-
-
-def unresolved(plan: Plan) -> Bool[Array, "*steps earlier"]:
-    return (plan.carried != 0).any(-1) | (plan.lost != 0).any(-1)
 
 
 def _as_in_the_paper(
@@ -175,15 +171,24 @@ def gains(
         memory, (plan, same) = plan_at(memory, free, k)
         step = segment.matrices.at(k, segment.first & (k == 0))
         after, made = update(options, step, plan, before)
-        calm, still = k >= complete_from, None
-        if settles:
-            calm &= same
-            variances = algebra.variances(after)
-            still = unchanged(variances, algebra.variances(before), variances)
-            if options.method == "smooth" and not options.differentiable:
-                still &= unchanged(after, before, root(variances)[:, None])  # the latent basis
-        transition = made.transfer[l : l + size, :size]
-        settling = settling.after(transition, calm, still, power=1 + (options.method == "plise"))
+
+        def watched() -> Settling:
+            calm, still = k >= complete_from, None
+            if settles:
+                calm &= same
+                variances = algebra.variances(after)
+                still = unchanged(variances, algebra.variances(before), variances)
+                if options.method == "smooth" and not options.differentiable:
+                    still &= unchanged(after, before, root(variances)[:, None])  # the latent basis
+            transition = made.transfer[l : l + size, :size]
+            return settling.after(transition, calm, still, power=1 + (options.method == "plise"))
+
+        if options.missing and not options.differentiable:  # before a gap there is nothing to watch
+            settling = loops.cond(
+                k >= complete_from, watched, lambda: Settling.start(size, after.dtype)
+            )
+        else:
+            settling = watched()
         known = Knowledge(after, plan.free, settling, delayed | ~plan.predictable)
         return (known, memory), made, settling.settled
 

@@ -49,7 +49,7 @@ def root(variance: Float[Array, "..."]) -> Float[Array, "..."]:
 
 class Orthogonalised(NamedTuple):
     factor: Float[Array, "rows passes"]  # each row in the orthonormal basis of the first `passes`
-    rest: Float[Array, "rows columns"]  # what that basis leaves of each row
+    rest: Float[Array, "rows-passes columns"]  # what that basis leaves of each later row
     carried: Float[Array, "rows other"]
 
 
@@ -66,30 +66,31 @@ def gram_schmidt(
     A row that has shrunk by the factor `negligible` is passed over, as are those from `count` on.
     `carried` undergoes the same row operations, with each of the first rows kept once normalised.
     """
-    height = len(rows)
-    carried = rows[:, :0] if carried is None else carried
+    height, width = rows.shape
+    work = rows if carried is None else side_by_side(rows, carried)
     floor = negligible**2 * (rows**2).sum(1) if negligible else None
     index = jnp.arange(height, dtype=jnp.int32)
 
-    # The work is transposed, so that each operation runs along the rows.
+    # The pivot is carried apart from the work, which can then be changed in place.
     def project(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factor, work, along = state
-        pivot = lax.dynamic_slice_in_dim(work, j, 1, axis=1, allow_negative_indices=False)
-        products = (pivot * work).sum(0)
+        factor, work, pivot = state
+        products = (work[:, :width] * pivot[None, :width]).sum(1)
         square = loops.take(products, j)
         small = square <= (0 if floor is None else loops.take(floor, j))
         square = jnp.where(small, 1, square)
-        share = jnp.where(small, 0, products / square)
-        norm = jnp.sqrt(square)
-        if along.size:
-            column = lax.dynamic_slice_in_dim(along, j, 1, axis=1, allow_negative_indices=False)
-            along = jnp.where((index == j)[None], column / norm, along - column * share[None])
-        return loops.put(factor, j, share * norm), work - pivot * share[None], along
+        share = jnp.where(small | (index < j), 0, products / square)
+        work -= jnp.where(index == j, 0, share)[:, None] * pivot[None]
+        return loops.put(factor, j, share * jnp.sqrt(square)), work, loops.take(work, j + 1)
 
-    state = (jnp.zeros((passes, height), rows.dtype), rows.T, carried.T)
+    factor = jnp.zeros((passes, height), rows.dtype)
     if passes:
-        state = loops.repeat(passes if count is None else count, project, state)
-    return Orthogonalised(*(part.T for part in state))
+        start = (factor, work, work[0])
+        factor, work, _ = loops.repeat(passes if count is None else count, project, start)
+    along = work[:, width:]
+    if along.size:
+        norms = jnp.pad(diagonal(factor[:, :passes]), (0, height - passes))
+        along /= jnp.where(norms > 0, norms, 1)[:, None]
+    return Orthogonalised(factor.T, work[passes:, :width], along)
 
 
 def householder(rows: Float[Array, "rows columns"]) -> Float[Array, "rows rows"]:

@@ -51,7 +51,11 @@ def length_for(options: Options, record: Record, steps: int) -> int:
     longest = max(longest, options.lag or 0)
     if steps <= longest + BLOCK:
         return steps
-    return BLOCK * _ceil(steps, BLOCK * _ceil(steps, longest))
+    length = BLOCK * _ceil(steps, BLOCK * _ceil(steps, longest))
+    if options.differentiable or options.method == "smooth":
+        return length
+    # A filter's short segment comes first. The fuller it is, the likelier the gains settle in it.
+    return min(range(length, length * 3 // 4, -BLOCK), key=lambda length: -steps % length)
 
 
 class Stack(NamedTuple):

@@ -201,5 +201,18 @@ def jaxuise_online(work: Work) -> Call:
     return call
 
 
+def jaxuise_scanned(work: Work) -> Call:
+    """The same steps inside `lax.scan`, with the system as an argument."""
+
+    @jax.jit
+    def run(system: ju.System, state: ju.online.State, y: jax.Array) -> Any:
+        updates = jax.lax.scan(functools.partial(ju.online.step, system), state, y)[1]
+        return updates.x, updates
+
+    system = work.system()
+    first = ju.online.init(system, **work.start())
+    return functools.partial(run, system, first, jax.device_put(work.y))
+
+
 def _run_by_run(run: Callable[[np.ndarray], np.ndarray], y: np.ndarray) -> Call:
     return lambda: (run(y) if y.ndim == 2 else np.stack([run(one) for one in y]),)

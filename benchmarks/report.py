@@ -112,7 +112,7 @@ def markdown(results: dict[str, Result]) -> str:
 
 def _draw_ratios(ax: Any, results: list[Result]) -> None:
     bars = [
-        (f"{result.work.replace('`', '')}\n{figure.what}", figure)
+        (f"{result.work}\n{figure.what}".replace("`", ""), figure)
         for result in results
         for figure in result.figures
         if figure.higher_is_better

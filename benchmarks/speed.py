@@ -146,15 +146,21 @@ def smoother_growth(quick: bool) -> Result:
 
 
 def online(quick: bool) -> Result:
-    """One sample at a time, from a Python loop."""
+    """One sample at a time, from a Python loop and inside `lax.scan`."""
     work = workloads.fault(200 if quick else 2000)
     reference = filters.jaxuise(work)()[1]
-    result = Result("`online.step`, H³, one sample")
-    for name, contender in ((OURS, filters.jaxuise_online), ("filterpy", filters.filterpy)):
+    result, scanned = Result("`online.step` from Python, H³, one sample"), f"{OURS}, in a scan"
+    for name, contender in (
+        (OURS, filters.jaxuise_online),
+        (scanned, filters.jaxuise_scanned),
+        ("filterpy", filters.filterpy),
+    ):
         timing = result.timings[name] = timed(contender(work), partial(_check, name, reference))
         timing.seconds /= len(work.y)
         timing.cpu_seconds /= len(work.y)
     result.faster("filterpy", target=1)
+    ratio = result.timings["filterpy"].seconds / result.timings[scanned].seconds
+    result.figures.append(Figure("speed against filterpy, in `lax.scan`", ratio, "×", True))
     return result
 
 

@@ -44,8 +44,9 @@ def heading(about: dict[str, Any]) -> str:
 def _duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
+    seconds = float(f"{seconds:.3g}")  # round first, or 0.9999 ms prints as 1e+03 µs
     scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms") if seconds >= 1e-3 else (1e6, "µs")
-    return f"{seconds * scale:.3g} {unit}"
+    return f"{seconds * scale:g} {unit}"
 
 
 def _bound(figure: Figure, bound: float | None) -> str:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxuise.core.precision import epsilon, working_dtype
 from jaxuise.errors import DataError, EstimationWarning, ModelError, suggestion
-from jaxuise.model import validation
+from jaxuise.model import unread, validation
 from jaxuise.model.system import System, time_axes
 from jaxuise.model.validation import Numbers
 
@@ -19,6 +19,71 @@ _ROUNDING = 0.1  # the share of a sensor's noise above which float32's spacing d
 class Start(NamedTuple):
     x0: Float[Numbers, "*batch n"]
     P0: Float[Numbers, "n n"]
+
+
+class Call(NamedTuple):
+    """The arguments of an estimator. What was given concrete is still concrete."""
+
+    system: System
+    y: Float[Numbers, "*#batch T l"]
+    u: Float[Numbers, "*#batch T m"]
+    start: Start | None
+    rows: Any  # the pandas index of y, or None
+
+
+class Sample(NamedTuple):
+    """The arguments of an online step. Their shapes are checked, and their values are not."""
+
+    y: Float[Numbers, " l"]
+    u: Float[Numbers, " m"] | None
+    previous_u: Float[Numbers, " m"] | None
+
+
+def call(system: System, y: Any, u: Any, x0: Any, P0: Any) -> Call:
+    """Check all but the values of y, which would cost a pass over the record."""
+    require_system(system)
+    rows = y.index if is_table(y) else None
+    y = signals("y", y, system.outputs, "output")
+    require_steps(system, "y", y)
+    u = controls(system, u, y.shape[-2], "y")
+    first = start(system, x0, P0)
+    batch_shape(y=y.shape[:-2], u=u.shape[:-2], x0=first.x0.shape[:-1] if first else ())
+    return Call(unread.filled(system, y), y, u, first, rows)
+
+
+def opening(system: System, x0: Any, P0: Any) -> tuple[System, Start | None]:
+    """The arguments of `online.init`."""
+    require_system(system)
+    first = start(system, x0, P0)
+    if first is not None and first.x0.ndim > 1:
+        raise ModelError(f"x0 has shape {first.x0.shape}. Give one, and use jax.vmap for many.")
+    return unread.filled(system), first
+
+
+def sample(system: System, y: Any, u: Any, previous_u: Any) -> Sample:
+    if not isinstance(system, System):
+        require_system(system)
+    if y is None:
+        raise DataError("y is None. For a step without a measurement, give NaN for each output.")
+    if u is None and previous_u is None and system.controls:
+        raise DataError("u is missing, but the system has B or D. Pass u, or previous_u.")
+    return Sample(
+        _row("y", y, system.outputs, "output"),
+        None if u is None else _row("u", u, system.controls, "known input"),
+        None
+        if previous_u is None
+        else _row("previous_u", previous_u, system.controls, "known input"),
+    )
+
+
+def _row(name: str, value: Any, names: tuple[str, ...], role: str) -> Numbers:
+    array, size = validation.numbers(name, value, DataError), len(names)
+    if array.shape != (size,) and (array.shape, size) != ((), 1):
+        raise DataError(
+            f"{name} has shape {array.shape}, but the system has {size} {role}s. Give one sample, "
+            f"of shape ({size},)."
+        )
+    return array.reshape(size)
 
 
 def require_system(system: Any) -> None:

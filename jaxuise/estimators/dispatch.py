@@ -17,7 +17,7 @@ from jaxuise.core.results import Results, Signal
 from jaxuise.core.solve import Health, solve
 from jaxuise.core.status import Status
 from jaxuise.estimators import arguments, diagnosis
-from jaxuise.estimators.arguments import Start
+from jaxuise.estimators.arguments import Call, Start
 from jaxuise.model.augment import Augmented, augment
 from jaxuise.model.system import System
 from jaxuise.model.validation import Numbers, is_traced, on_device
@@ -111,16 +111,9 @@ def _gaps(y: Numbers, missing: bool | None, *, hopeful: bool) -> Gaps:
     return "shared" if (absent[1:] == absent[:1]).all() else "own"
 
 
-def estimate(
-    request: Request, system: System, y: Any, u: Any, x0: Any, P0: Any, missing: bool | None
-) -> tuple[Results, Array]:
+def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Results, Array]:
     """The results, with the user's batch axes, and the status."""
-    arguments.require_system(system)
-    y = arguments.signals("y", y, system.outputs, "output")
-    arguments.require_steps(system, "y", y)
-    u = arguments.controls(system, u, y.shape[-2], "y")
-    start = arguments.start(system, x0, P0)
-    arguments.batch_shape(y=y.shape[:-2], u=u.shape[:-2], x0=start.x0.shape[:-1] if start else ())
+    system, y, u, start, _ = call
     arguments.warn_of_rounding(system, y)
     if request.lag is not None and request.lag >= y.shape[-2] - 1:
         request = request._replace(lag=None)

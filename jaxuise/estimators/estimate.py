@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.status import Status
 from jaxuise.errors import DataError
+from jaxuise.estimators.arguments import Call
 from jaxuise.model.findings import joined
 from jaxuise.model.validation import is_traced
 
@@ -53,6 +54,7 @@ class Estimate(eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
     _labels: Labels = eqx.field(static=True, default_factory=Labels)
+    _used: Int[Array, " 2+p"] | None = None  # 1 for smoothing, for a start, and for each prior
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -147,3 +149,16 @@ class Estimate(eqx.Module):
             return f"{head}, not ok)\n{self.message}"
         advice = self.advice
         return f"{head}, ok)" + (f"\n{advice}" if advice else "")
+
+
+def context(call: Call, *, smoothed: bool) -> dict[str, Any]:
+    """The fields of an Estimate that say what was estimated, and how."""
+    system = call.system
+    used = [smoothed, call.start is not None, *(prior is not None for prior in system.priors)]
+    return {
+        "dt": system.dt,
+        "states": system.states,
+        "inputs": system.inputs,
+        "_labels": Labels(call.rows),
+        "_used": np.array(used, np.int32),
+    }

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxuise.errors import JaxuiseError
 from jaxuise.estimators import arguments, dispatch
 from jaxuise.estimators.dispatch import Request
-from jaxuise.estimators.estimate import Estimate, Labels
+from jaxuise.estimators.estimate import Estimate, context
 from jaxuise.model.system import System
 
 
@@ -32,8 +32,8 @@ def ulise(
     y[0..k] too, and the rest waits for y[k+1]. With no unknown inputs this is the Kalman filter.
 
     Args:
-        y: The outputs: (T, l), (T,) for one sensor, (..., T, l) for a batch, or a DataFrame. NaN
-            or a masked entry is a missing measurement.
+        y: The outputs: (T, l), (T,) for one sensor, (..., T, l) for a batch, a table with named
+            columns, or a list of records. NaN or a masked entry is a missing measurement.
         u: The known inputs, in the same forms, if the system has B or D.
         x0, P0: The mean and covariance of x[0] before y[0] is seen. Leave both out if nothing is
             known of it. P0 may be a scalar or a diagonal, and x0 is zero by default.
@@ -111,13 +111,15 @@ def log_likelihood(
     those of `ulise`. Under `jit`, `vmap` or `grad`, bad ones give NaN.
     """
     request = Request("likelihood", parallel=parallel)
-    return dispatch.estimate(request, system, y, u, x0, P0, missing)[0].log_likelihood
+    call = arguments.call(system, y, u, x0, P0)
+    return dispatch.estimate(request, call, missing)[0].log_likelihood
 
 
 def _estimate(
     request: Request, system: System, y: Any, u: Any, x0: Any, P0: Any, missing: bool | None
 ) -> Estimate:
-    results, status = dispatch.estimate(request, system, y, u, x0, P0, missing)
+    call = arguments.call(system, y, u, x0, P0)
+    results, status = dispatch.estimate(request, call, missing)
     x, d, innovation, log_likelihood = results
     assert x is not None and d is not None and innovation is not None
     return Estimate(
@@ -130,8 +132,5 @@ def _estimate(
         innovation=innovation,
         log_likelihood=log_likelihood,
         status=status,
-        dt=system.dt,
-        states=system.states,
-        inputs=system.inputs,
-        _labels=Labels(y.index if arguments.is_table(y) else None),
+        **context(call, smoothed=request.method == "smooth" and request.lag != 0),
     )

@@ -8,7 +8,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +22,7 @@ from jaxuise.core.stepping import Given, Memory
 from jaxuise.errors import DataError, ModelError
 from jaxuise.estimators import arguments, diagnosis, dispatch
 from jaxuise.estimators.arguments import Start
-from jaxuise.model import findings, validation
+from jaxuise.model import findings, unread, validation
 from jaxuise.model.augment import augment
 from jaxuise.model.system import System, time_axes
 
@@ -65,10 +64,7 @@ class Update(NamedTuple):
 
 def init(system: System, *, x0: Any = None, P0: Any = None) -> State:
     """The state before y[0]. `x0` and `P0` are as for `ulise`."""
-    arguments.require_system(system)
-    start = arguments.start(system, x0, P0)
-    if start is not None and start.x0.ndim > 1:
-        raise ModelError(f"x0 has shape {start.x0.shape}. Give one, and use jax.vmap for many.")
+    system, start = arguments.opening(system, x0, P0)
     if not validation.is_traced(system):
         if cause := findings.rank_failure(system):
             raise ModelError(cause)
@@ -104,7 +100,8 @@ def step(
     With concrete arguments a bad sample or model raises, and `state` is still good to go on from.
     Under `jit` it sets `status`, and makes this estimate and all later ones NaN.
     """
-    y, u, previous_u = map(_as_array, ("y", "u", "previous_u"), (y, u, previous_u))
+    _require_state(state)
+    y, u, previous_u = arguments.sample(system, y, u, previous_u)
     after, update = _step(system, state, y, u, previous_u, full_cov)
     if isinstance(update.status, Tracer) or not (status := update.status.item()):
         return after, update
@@ -118,40 +115,26 @@ def step(
     diagnosis.require_measurements(np.asarray(y), gaps=True)
     for name, value in (("u", u), ("previous_u", previous_u)):
         if value is not None:
-            validation.require_finite(name, value, DataError)
+            validation.require_finite(name, value.squeeze(), DataError)
     if status == Status.BAD_DATA and system.m:
         raise DataError(
             "A known input is missing. Pass u or, if D = 0, pass it as previous_u a step later."
         )
-    diagnosis.fail(system, Status(status))
+    diagnosis.fail(unread.filled_at(system, state.step, y), Status(status))
 
 
-def _as_array(name: str, value: Any) -> Any:
-    if value is None or type(value) is np.ndarray and value.dtype.kind == "f":
-        return value
-    return value if isinstance(value, jax.Array) else validation.numbers(name, value, DataError)
+def _require_state(state: Any) -> None:
+    if not isinstance(state, State):
+        raise ModelError("The state was not made by init. Call init with this system.")
 
 
-def _vector(name: str, value: Array | None, size: int, role: str) -> Array | None:
-    if value is None:
-        return None
-    if value.shape != (size,) and (value.shape, size) != ((), 1):
-        raise DataError(
-            f"{name} has shape {value.shape}, but the system has {size} {role}s. Give one sample, "
-            f"of shape ({size},)."
-        )
-    return jnp.reshape(validation.numbers(name, value, DataError), size)
-
-
-def _at(system: System, state: State) -> tuple[System, Options, Any]:
+def _at(system: System, state: State, y: Any = None) -> tuple[System, Options, Any]:
     """The system at the state's step, and the core's form of it."""
     arguments.require_system(system)
-    if varying := list(time_axes(system)):
-        rows = [getattr(system, name).at[state.step].get(mode="clip") for name in varying]
-        system = eqx.tree_at(lambda old: [getattr(old, name) for name in varying], system, rows)
+    system = unread.filled_at(system, state.step, y)
     model = augment(system)
     size = sum(map(math.prod, Memory.shapes(model.matrices.sizes)))
-    if not isinstance(state, State) or state.numbers.shape != (size,):
+    if state.numbers.shape != (size,):
         raise ModelError(
             "The state was not made by init for a system of these sizes and priors. Call init with "
             "this system."
@@ -163,17 +146,10 @@ def _at(system: System, state: State) -> tuple[System, Options, Any]:
 def _step(
     system: System, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
 ) -> tuple[State, Update]:
-    now, options, matrices = _at(system, state)
-    if y is None:
-        raise DataError("y is None. For a step without a measurement, give NaN for each output.")
-    if system.m and u is None and previous_u is None:
-        raise DataError("u is missing, but the system has B or D. Pass u, or previous_u.")
-    y = _vector("y", y, system.l, "output")
-    u = _vector("u", u, system.m, "known input")
-    previous_u = _vector("previous_u", previous_u, system.m, "known input")
+    y, u, previous_u = jax.tree.map(lambda part: part.astype(working_dtype()), (y, u, previous_u))
+    now, options, matrices = _at(system, state, y)
     beyond = system.steps is not None and state.step >= system.steps
     faulty = jnp.maximum(dispatch.rank_status(now), checks.worst((beyond, Status.BAD_DATA)))
-    assert y is not None
     given = Given(state.numbers.astype(working_dtype()), matrices, y, u, previous_u, state.step)
     (numbers, x, d, innovation, log_likelihood), status = stepping.advance(
         options._replace(full_cov=full_cov), given, faulty
@@ -195,6 +171,7 @@ def _step(
 @jax.jit
 def latest(system: System, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
     """d[k] and its standard deviation straight after y[k]. What needs y[k + 1] is NaN."""
+    _require_state(state)
     _, options, matrices = _at(system, state)
     memory = Memory.unpacked(state.numbers, matrices.sizes)
     options = options._replace(differentiable=True)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -221,6 +222,20 @@ def time_axes(system: System) -> dict[str, int]:
     """The length of everything in the system that varies with time, by name."""
     fields = [(name, getattr(system, name), 3) for name in MATRICES] + [("dt", system.dt, 1)]
     return {name: value.shape[0] for name, value, rank in fields if np.ndim(value) == rank}
+
+
+def at_step(system: System, step: Any) -> System:
+    """The system with row `step` of all that varies with time, or the last row if it is beyond."""
+    if not (varying := list(time_axes(system))):
+        return system
+
+    def row(array: Array) -> Array:
+        if validation.is_traced(array, step):
+            return jnp.asarray(array).at[step].get(mode="clip")
+        return validation.on_device(np.asarray(array)[min(int(step), len(array) - 1), ...])
+
+    rows = [row(getattr(system, name)) for name in varying]
+    return eqx.tree_at(lambda old: [getattr(old, name) for name in varying], system, rows)
 
 
 def _listed(names: Sequence[str]) -> str:

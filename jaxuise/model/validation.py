@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxuise.core.precision import covariance_slack, singular_below, working_dtype
 from jaxuise.errors import JaxuiseError, ModelError
@@ -104,6 +104,16 @@ def covariance(name: str, value: Any, size: int, per: str, *, definite: bool = F
         array = array.reshape(1, -1) * np.eye(size, dtype=array.dtype)
     require_covariance(name, array, definite=definite)
     return array
+
+
+def with_variances(R: Float[Numbers, "T l l"], where: Bool[Numbers, "T l"]) -> Numbers:
+    """R, in which the chosen readings are independent and have their sensor's largest variance."""
+    xp: Any = jnp if is_traced(R, where) else np
+    R = xp.asarray(R)
+    variances = xp.diagonal(R, axis1=1, axis2=2)
+    largest = xp.where(variances > 0, variances, 0).max(0)
+    stand_in = xp.diag(xp.where(largest > 0, largest, 1))[None]
+    return xp.where(where[:, :, None] | where[:, None, :], stand_in, R)
 
 
 def require_covariance(name: str, array: Numbers, *, definite: bool = False) -> None:

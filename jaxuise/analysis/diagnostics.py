@@ -10,9 +10,12 @@ from scipy import special
 
 from jaxuise.core.precision import singular_below
 from jaxuise.errors import DataError, JaxuiseError
-from jaxuise.estimators import arguments
+from jaxuise.estimators import records
 from jaxuise.estimators.estimate import Estimate
+from jaxuise.model import rows
+from jaxuise.model.labels import Axis
 from jaxuise.model.validation import is_traced
+from jaxuise.plot.diagnostics import draw
 
 _LAGS = 20
 
@@ -70,22 +73,39 @@ class Diagnostics:
 
     def plot(self, *, axes: Any = None) -> Any:
         """Draw one run's NIS, NEES, fault scores and autocorrelation. Returns the axes."""
-        from jaxuise.plot.diagnostics import draw
-
-        return draw(self, axes=axes)
+        estimate = self._estimate
+        if estimate.x.ndim != 2:
+            raise DataError(
+                f"These are the tests of a batch of shape {estimate.x.shape[:-2]}, and a picture "
+                "holds one run. Estimate the run that you want on its own."
+            )
+        tests = {"NIS": self.nis, "NEES of x": self.x_nees, "NEES of d": self.d_nees}
+        # Gaps give each innovation and each lag a standard deviation of its own.
+        seen = np.isfinite(np.asarray(estimate.innovation))
+        lags = range(1, len(self.autocorrelation) + 1)
+        pairs = np.array([(seen[lag:] & seen[:-lag]).sum(0) for lag in lags])
+        return draw(
+            estimate._index(),
+            {name: (test.value, test.low, test.high) for name, test in tests.items() if test},
+            dict(zip(estimate.inputs, self.fault_score.T, strict=True)),
+            self.autocorrelation * np.sqrt(pairs),
+            threshold=self.fault_threshold,
+            false_alarm=self.false_alarm,
+            axes=axes,
+        )
 
     def __repr__(self) -> str:
-        rows = [("Innovations", self._innovations()), *self._whiteness()]
+        lines = [("Innovations", self._innovations()), *self._whiteness()]
         for signal, nees in (("x", self.x_nees), ("d", self.d_nees)):
             if nees is not None and nees.dof.any():
-                rows.append((f"NEES of {signal}", _summary(nees)))
+                lines.append((f"NEES of {signal}", _summary(nees)))
         for i, name in enumerate(self._estimate.inputs):
             tested = np.count_nonzero(~np.isnan(self.fault_score[..., i]))
-            rows.append((name, f"not zero at {self.faults[..., i].sum():,} of {tested:,} steps"))
-        width = max(len(name) for name, _ in rows)
+            lines.append((name, f"not zero at {self.faults[..., i].sum():,} of {tested:,} steps"))
+        width = max(len(name) for name, _ in lines)
         runs = f"{self.size_p.size} runs, " * bool(self.size_p.ndim)
         head = f"Diagnostics({runs}false_alarm={self.false_alarm:g})"
-        return "\n".join([head, *(f"  {name:{width}}  {text}" for name, text in rows)])
+        return "\n".join([head, *(f"  {name:{width}}  {text}" for name, text in lines)])
 
     def _innovations(self) -> str:
         if not self.nis.dof.any():
@@ -202,19 +222,18 @@ def _whiteness(innovation: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarra
         dof += (pairs > 0).sum((-2, -1))
         correlations.append(np.diagonal(_divided(sums, pairs), axis1=-2, axis2=-1))
     # Many lags of a short record overlap, which widens the statistic's spread by about this much.
-    series, rows = _count((counts > 0).sum((-2, -1))), _count(seen.any(-1).sum(-1))
-    wider = 1 + (1 + 1 / series) * max(lags - 2, 0) / rows
+    series, steps = _count((counts > 0).sum((-2, -1))), _count(seen.any(-1).sum(-1))
+    wider = 1 + (1 + 1 / series) * max(lags - 2, 0) / steps
     p = special.chdtrc(_count(np.asarray(dof)) / wider, statistic / wider)
     return np.stack(correlations, -2), p
 
 
 def _nees(estimate: Estimate, signal: str, truth: Any, false_alarm: float) -> ChiSquare:
     """Over the entries that are both known and determined. What is exact counts for nothing."""
-    names, role = (
-        (estimate.states, "state") if signal == "x" else (estimate.inputs, "unknown input")
-    )
+    role = "states" if signal == "x" else "inputs"
     value, cov = np.asarray(getattr(estimate, signal)), getattr(estimate, f"{signal}_cov")
-    truth = np.asarray(arguments.signals(signal, truth, names, role))
+    truth, index = records.record(signal, truth, Axis(role, getattr(estimate, role)))
+    truth = np.asarray(rows.aligned(signal, truth, index, "y", estimate._labels.index))
     if truth.shape not in (value.shape, value.shape[-2:]):
         raise DataError(
             f"The true {signal} has shape {truth.shape}, but the estimate has {value.shape}."
@@ -228,7 +247,8 @@ def _nees(estimate: Estimate, signal: str, truth: Any, false_alarm: float) -> Ch
         return _chi_square((error**2).sum(-1), dof, false_alarm)
     if cov is None:
         raise JaxuiseError(
-            f"The NEES of several {role}s needs their covariance. Estimate with full_cov=True."
+            f"The NEES of several {records.KINDS[role]}s needs their covariance. "
+            "Estimate with full_cov=True."
         )
     if (known == (first := known[(slice(1),) * (known.ndim - 2)])).all():
         known = first  # so that runs which share their covariances share the work

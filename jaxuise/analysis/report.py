@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Int
 
 from jaxuise.errors import ModelError
+from jaxuise.plot.zeros import plot_zeros
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -74,8 +75,6 @@ class Report:
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the invariant zeros against the unit circle, and return the axes."""
-        from jaxuise.plot.zeros import plot_zeros
-
         if self.zeros is None:
             raise ModelError(
                 "A time-varying system has no invariant zeros to draw. "

@@ -1,6 +1,5 @@
-"""Records and starts as users pass them, checked against the system."""
+"""The one door: every entry point has its records and its start checked here."""
 
-import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -8,9 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuise.core.precision import epsilon, working_dtype
-from jaxuise.errors import DataError, EstimationWarning, ModelError, suggestion
-from jaxuise.model import unread, validation
-from jaxuise.model.system import System, time_axes
+from jaxuise.errors import DataError, EstimationWarning, ModelError
+from jaxuise.estimators import records
+from jaxuise.estimators.records import Record
+from jaxuise.model import labels, rows, tables, unread, validation
+from jaxuise.model.labels import Matrix
+from jaxuise.model.system import LAST_STEP, System, axis, time_axes
 from jaxuise.model.validation import Numbers
 
 _ROUNDING = 0.1  # the share of a sensor's noise above which float32's spacing draws a warning
@@ -39,16 +41,28 @@ class Sample(NamedTuple):
     previous_u: Float[Numbers, " m"] | None
 
 
-def call(system: System, y: Any, u: Any, x0: Any, P0: Any) -> Call:
-    """Check all but the values of y, which would cost a pass over the record."""
+def call(system: System, y: Any, u: Any, x0: Any, P0: Any, *, flat: bool = False) -> Call:
+    """Check all but the values of y, which would cost a pass over the record.
+
+    Short records of a list end in a gap. `flat` is as for `records.listed`.
+    """
     require_system(system)
-    rows = y.index if is_table(y) else None
-    y = signals("y", y, system.outputs, "output")
-    require_steps(system, "y", y)
-    u = controls(system, u, y.shape[-2], "y")
+    outputs = axis(system, "outputs")
+    if several := records.listed("y", y, outputs, flat=flat):
+        y, index = records.padded([one.values for one in several], np.nan), None
+        require_steps(system, "y", y)
+        for i, one in enumerate(several):
+            rows.check(f"y[{i}]", one.index, system)
+        u = _controls_of_several(system, u, several, flat)
+    else:
+        _check_name("y", y, system.outputs, system)
+        y, index = record = records.record("y", y, outputs)
+        require_steps(system, "y", y)
+        rows.check("y", index, system)
+        u = controls(system, u, "y", record)
     first = start(system, x0, P0)
     batch_shape(y=y.shape[:-2], u=u.shape[:-2], x0=first.x0.shape[:-1] if first else ())
-    return Call(unread.filled(system, y), y, u, first, rows)
+    return Call(unread.filled(system, y), y, u, first, index)
 
 
 def opening(system: System, x0: Any, P0: Any) -> tuple[System, Start | None]:
@@ -68,22 +82,24 @@ def sample(system: System, y: Any, u: Any, previous_u: Any) -> Sample:
     if u is None and previous_u is None and system.controls:
         raise DataError("u is missing, but the system has B or D. Pass u, or previous_u.")
     return Sample(
-        _row("y", y, system.outputs, "output"),
-        None if u is None else _row("u", u, system.controls, "known input"),
-        None
-        if previous_u is None
-        else _row("previous_u", previous_u, system.controls, "known input"),
+        _row("y", y, system, "outputs"),
+        None if u is None else _row("u", u, system, "controls"),
+        None if previous_u is None else _row("previous_u", previous_u, system, "controls"),
     )
 
 
-def _row(name: str, value: Any, names: tuple[str, ...], role: str) -> Numbers:
-    array, size = validation.numbers(name, value, DataError), len(names)
-    if array.shape != (size,) and (array.shape, size) != ((), 1):
+def _row(name: str, value: Any, system: System, role: str) -> Numbers:
+    size = len(getattr(system, role))
+    if type(value) is np.ndarray and value.dtype.kind == "f" and value.shape == (size,):
+        return value
+    array, _ = labels.vectors(name, value, axis(system, role), DataError)
+    one_row = array.shape == (1, size) and tables.table(value) is not None
+    if not (array.shape == (size,) or (array.shape, size) == ((), 1) or one_row):
         raise DataError(
-            f"{name} has shape {array.shape}, but the system has {size} {role}s. Give one sample, "
-            f"of shape ({size},)."
+            f"{name} has shape {array.shape}, but the system has {size} {records.KINDS[role]}s. "
+            f"Give one sample, of shape ({size},)."
         )
-    return array.reshape(size)
+    return array if array.ndim == 1 else validation.reshaped(array, (size,))
 
 
 def require_system(system: Any) -> None:
@@ -104,64 +120,47 @@ def require_system(system: Any) -> None:
             )
 
 
-def is_table(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
-
-
-def _columns(name: str, table: Any, names: tuple[str, ...], letter: str) -> np.ndarray:
-    """A DataFrame's columns by name. Signals that were never named go by position."""
-    if table.ndim == 2:
-        found = [str(column) for column in table.columns]
-        unnamed = names == validation.default_names(letter, len(names))
-        if not (unnamed and len(found) == len(names) and not set(found) & set(names)):
-            for wanted in names:
-                if wanted not in found:
-                    raise DataError(f"{name} has no column {wanted!r}. {suggestion(wanted, found)}")
-                if found.count(wanted) > 1:
-                    raise DataError(f"{name} has two columns named {wanted!r}. Drop one.")
-            table = table.iloc[:, [found.index(wanted) for wanted in names]]
-    kinds = table.dtypes if table.ndim == 2 else [table.dtype]
-    for signal, kind in zip(names, kinds, strict=False):
-        if kind.kind in "mMc":
-            raise DataError(f"The column of {name} for {signal!r} holds {kind}, not real numbers.")
-    try:
-        return table.astype("Float64").to_numpy(np.float64, na_value=np.nan)
-    except (TypeError, ValueError) as cause:
-        raise DataError(
-            f"{name} holds something that is not a number ({cause}). Use NaN for missing values."
-        ) from None
-
-
-def signals(name: str, value: Any, names: tuple[str, ...], role: str) -> Numbers:
-    """A record of shape (..., T, signals), from that or from (T,) for a single signal."""
-    value = _columns(name, value, names, name) if is_table(value) else value
-    array, count = validation.numbers(name, value, DataError), len(names)
-    if array.ndim == 1 and count == 1:
-        array = array[:, None]
-    if array.ndim < 2 or array.shape[-1] != count:
-        hint = " It looks transposed." if array.ndim == 2 and len(array) == count else ""
-        raise DataError(
-            f"{name} has shape {array.shape}, but the system has {count} {role}"
-            f"{'' if count == 1 else 's'}. Give (T, {count}), or (runs, T, {count}) for a batch."
-            + hint
-        )
-    return array
+def _check_name(name: str, value: Any, own: tuple[str, ...], system: System) -> None:
+    """A lone column is taken whatever it is called, but another signal's name is suspect."""
+    label = getattr(value, "name", None)
+    if len(own) == 1 and isinstance(label, str) and label != own[0]:
+        for role in ("outputs", "controls"):
+            if label in getattr(system, role):
+                validation.warn(
+                    f"{name} is named {label!r}, like one of the system's {role}, but is taken as "
+                    f"{own[0]!r}. Check the order of the arguments, or rename it."
+                )
 
 
 def require_steps(system: System, name: str, array: Numbers) -> None:
     steps = array.shape[-2]
     if array.size == 0 and 0 in array.shape[:-1]:
         raise DataError(f"{name} has shape {array.shape}, so it is empty. Give at least one row.")
-    for matrix, length in time_axes(system).items():
-        if length != steps:
-            raise DataError(
-                f"{matrix} has a time axis of {length} steps, but {name} has {steps} rows. Give "
-                f"{matrix} one entry for every row."
-            )
+    lengths = time_axes(system)
+    if wrong := [part for part, length in lengths.items() if length != steps]:
+        part = "dt" if "dt" in wrong else wrong[0]  # discretize hands dt's axis on to A
+        raise DataError(
+            f"{part} has a time axis of {lengths[part]} steps, but {name} has {steps} rows. Give "
+            f"{part} one entry for every row."
+            + (LAST_STEP if (part, lengths[part]) == ("dt", steps - 1) else "")
+        )
 
 
-def controls(system: System, u: Any, steps: int, beside: str) -> Numbers:
+def inputs(system: System, d: Any, name: str = "d") -> Record:
+    """The true unknown inputs of a simulation."""
+    own = axis(system, "inputs")
+    if several := records.listed(name, d, own):
+        record = Record(labels.stacked(name, [one.values for one in several], 0, DataError), None)
+    else:
+        record = records.record(name, d, own)
+    require_steps(system, name, record.values)
+    rows.check(name, record.index, system)
+    return record
+
+
+def controls(system: System, u: Any, beside: str, record: Record) -> Numbers:
+    """The known inputs, with a row for each of the record's."""
+    steps, own = record.values.shape[-2], axis(system, "controls")
     if u is None:
         if system.m:
             raise DataError(
@@ -171,19 +170,46 @@ def controls(system: System, u: Any, steps: int, beside: str) -> Numbers:
         return np.zeros((steps, 0))
     if system.m == 0 and np.size(u):
         raise DataError("u is given, but the system has no B or D. Add them, or leave u out.")
-    array = signals("u", u, system.controls, "known input")
-    if array.shape[-2] != steps:
-        raise DataError(
-            f"u has {array.shape[-2]} rows, but {beside} has {steps}. Give one row of u for each."
+    _check_name("u", u, system.controls, system)
+    if several := records.listed("u", u, own):
+        return labels.stacked(
+            "u", [_paired("u", one, beside, record) for one in several], 0, DataError
         )
-    validation.require_finite("u", array, DataError)
-    return array
+    given = records.record("u", u, own)
+    if record.index is None:
+        rows.check("u", given.index, system)
+    return _paired("u", given, beside, record)
+
+
+def _paired(name: str, given: Record, beside: str, record: Record) -> Numbers:
+    count, steps = given.values.shape[-2], record.values.shape[-2]
+    if count != steps:
+        raise DataError(
+            f"{name} has {count} rows, but {beside} has {steps}. Give one row of u for each."
+        )
+    validation.require_finite(name, given.values, DataError)
+    return rows.aligned(name, given.values, given.index, beside, record.index)
+
+
+def _controls_of_several(system: System, u: Any, ys: list[Record], flat: bool) -> Numbers:
+    unequal = len({len(y.values) for y in ys}) > 1
+    us = records.listed("u", u, axis(system, "controls"), flat=flat) if system.m else None
+    if us and len(us) == len(ys):
+        pairs = enumerate(zip(us, ys, strict=True))
+        return records.padded([_paired(f"u[{i}]", u, f"y[{i}]", y) for i, (u, y) in pairs], 0)
+    if us and (unequal or 1 not in (len(us), len(ys))):
+        raise DataError(f"y holds {len(ys)} records and u holds {len(us)}. Give a u for each.")
+    if unequal and u is not None and system.m:
+        raise DataError("The records differ in length, so u must be a list with a u for each.")
+    return controls(system, u, "y", max(ys, key=lambda y: len(y.values)))
 
 
 def initial_state(system: System, x0: Any) -> Numbers:
-    array = np.zeros(system.n) if x0 is None else validation.numbers("x0", x0)
+    if x0 is None:
+        return np.zeros(system.n)
+    array, _ = labels.vectors("x0", x0, axis(system, "states"), ModelError)
     if array.ndim == 0 and system.n == 1:
-        array = array.reshape(1)
+        array = validation.reshaped(array, (1,))
     if array.shape[-1:] != (system.n,):
         raise ModelError(
             f"x0 has shape {array.shape}, but the system has {system.n} states. Give "
@@ -194,10 +220,7 @@ def initial_state(system: System, x0: Any) -> Numbers:
 
 
 def start_covariance(system: System, P0: Any) -> Numbers:
-    array = validation.covariance("P0", P0, system.n, "state")
-    if array.ndim == 3:
-        raise ModelError(f"P0 has shape {array.shape}. Give one matrix, or use jax.vmap for many.")
-    return array
+    return labels.covariance(Matrix.of("P0", P0), axis(system, "states"), steps=False)
 
 
 def start(system: System, x0: Any, P0: Any) -> Start | None:

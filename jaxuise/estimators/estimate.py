@@ -9,24 +9,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.status import Status
 from jaxuise.errors import DataError
+from jaxuise.estimators import advice
 from jaxuise.estimators.arguments import Call
-from jaxuise.model.findings import joined
+from jaxuise.model import timing
+from jaxuise.model.export import exportable
+from jaxuise.model.rows import Labels
 from jaxuise.model.validation import is_traced
+from jaxuise.plot.estimate import draw
 
 
-class Labels:
-    """The index of a DataFrame, carried beside the arrays without being traced or compared."""
-
-    def __init__(self, index: Any = None) -> None:
-        self.index = index
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Labels) and other.index is self.index
-
-    def __hash__(self) -> int:
-        return id(self.index)
-
-
+@exportable
 class Estimate(eqx.Module):
     """States and unknown inputs with their uncertainty. Row k belongs to time k.
 
@@ -91,8 +83,6 @@ class Estimate(eqx.Module):
 
         Returns the matplotlib axes.
         """
-        from jaxuise.plot.estimate import draw
-
         return draw(self, x=x, d=d, axes=axes)
 
     def _index(self) -> Any:
@@ -103,9 +93,7 @@ class Estimate(eqx.Module):
             return self._labels.index
         if self.dt is None:
             return pd.RangeIndex(steps, name="step")
-        dt = np.asarray(self.dt, np.float64)
-        time = np.concatenate([[0], np.cumsum(dt[:-1])]) if dt.ndim else dt * np.arange(steps)
-        return pd.Index(time, name="time")
+        return pd.Index(timing.times(self.dt, steps, self.x.dtype), name="time")
 
     def _undetermined(self) -> tuple[str, ...]:
         """The signals that no step determines."""
@@ -113,29 +101,20 @@ class Estimate(eqx.Module):
         never = np.isinf(spreads).reshape(-1, spreads.shape[-1]).all(0).ravel()
         return tuple(itertools.compress(self.states + self.inputs, never))
 
-    def _noisy_inputs(self) -> tuple[str, ...]:
-        """The inputs whose estimate's mean square is mostly its own error variance."""
-        d = np.asarray(self.d, np.float64)
-        variance = np.broadcast_to(np.asarray(self.d_std, np.float64) ** 2, d.shape)
-        known = np.isfinite(d) & np.isfinite(variance)
-        axes = tuple(range(d.ndim - 1))
-        noisy = variance.sum(axes, where=known) > 0.5 * (d**2).sum(axes, where=known)
-        return tuple(itertools.compress(self.inputs, noisy))
-
     @property
     def advice(self) -> str | None:
-        """A remark if a signal is never determined or an input is mostly noise; else None."""
-        if names := self._undetermined():
-            return (
-                f"The record does not determine {joined(names)} at any step. Give x0 and P0 if "
-                "you left them out, or give the inputs a prior."
-            )
-        noisy = self._noisy_inputs()
-        if not noisy:
-            return None
+        """A remark on the first of these that holds, or else None.
+
+        The innovations are far too large; a signal is never determined; an input is mostly noise.
+        """
+        count = 2 + len(self.inputs)
+        flags = np.zeros(count) if self._used is None else np.asarray(self._used)
+        smoother, start, *priors = flags.reshape(-1, count).all(0).tolist()
+        used = advice.Used(smoother, start, tuple(itertools.compress(self.inputs, priors)))
         return (
-            f"The estimate of {', '.join(noisy)} is mostly noise. If the input varies slowly, give "
-            "it a prior such as RandomWalk and use smooth."
+            advice.misfit(np.asarray(self.innovation), used)
+            or advice.undetermined(self._undetermined(), self.inputs, used)
+            or advice.noise(np.asarray(self.d), np.asarray(self.d_std), self.inputs, used)
         )
 
     def __repr__(self) -> str:
@@ -147,8 +126,8 @@ class Estimate(eqx.Module):
             return head + ")"
         if np.any(np.asarray(self.status)):
             return f"{head}, not ok)\n{self.message}"
-        advice = self.advice
-        return f"{head}, ok)" + (f"\n{advice}" if advice else "")
+        remark = self.advice
+        return f"{head}, ok)" + (f"\n{remark}" if remark else "")
 
 
 def context(call: Call, *, smoothed: bool) -> dict[str, Any]:

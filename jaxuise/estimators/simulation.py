@@ -18,6 +18,7 @@ from jaxuise.errors import DataError, JaxuiseError
 from jaxuise.estimators import arguments
 from jaxuise.estimators.noise import Source, normals
 from jaxuise.model import validation
+from jaxuise.model.export import exportable
 from jaxuise.model.system import System
 
 UNROLLED = 8  # entries, up to which a product is faster written out
@@ -25,6 +26,7 @@ UNROLLED = 8  # entries, up to which a product is faster written out
 _Equation = tuple[Array, Array, Array, Array]  # the matrices of x, d, u and unit noise
 
 
+@exportable
 class Run(NamedTuple):
     """The true states and the measured outputs."""
 
@@ -53,10 +55,9 @@ def simulate(
     """
     arguments.require_system(system)
     require_key(key)
-    d = arguments.signals("d", d, system.inputs, "unknown input")
-    arguments.require_steps(system, "d", d)
+    record = arguments.inputs(system, d)
+    d, u = record.values, arguments.controls(system, u, "d", record)
     validation.require_finite("d", d, DataError)
-    u = arguments.controls(system, u, d.shape[-2], "d")
     x0 = arguments.initial_state(system, x0)
     P0 = arguments.start_covariance(system, 0 if P0 is None else P0)
     given = () if runs is None else (count_of_runs(runs),)

@@ -20,6 +20,7 @@ from jaxuise.fitting.gradient import Gradient, Loss, negative_log_likelihood
 from jaxuise.fitting.objective import Objective, Point
 from jaxuise.fitting.result import Combination, Fit
 from jaxuise.fitting.search import Outcome
+from jaxuise.model import unread
 from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
 
@@ -77,8 +78,8 @@ def fit(
             "fit cannot run under jit, vmap or grad. Pass it a batch of records, or starts=, or "
             "differentiate log_likelihood in a loop of your own."
         )
-    system, coordinates, build, tree, zeros = _form(system, Q, R, params, positive)
-    data = records.gather(system, y, u, x0, P0)
+    given, coordinates, build, tree, zeros = _form(system, Q, R, params, positive)
+    data, system = records.gather(given, y, u, x0, P0), unread.filled(given)
     free = _free(coordinates.names, zeros, frozen, system)
     diagnosis.require_independent_inputs(system)
     if loss is None:
@@ -111,7 +112,9 @@ def fit(
     arguments.warn_of_rounding(result.system, data.y)
     if not result.converged:
         warnings.warn(f"The fit has not converged. {result.reason}", EstimationWarning, 2)
-    return result
+    if isinstance(params, System):
+        result = dataclasses.replace(result, params=unread.emptied(result.params, params))
+    return dataclasses.replace(result, system=unread.emptied(result.system, given))
 
 
 def _is_singular(result: Fit, coordinates: Coordinates) -> bool:
@@ -145,16 +148,16 @@ def _form(system: Any, Q: Any, R: Any, params: Any, positive: Any) -> _Form:
                 "params and positive go with a function that builds the system from them. Pass "
                 "that function in place of the System."
             )
-        coordinates, template, zeros = noise.choose(system, Q, R)
+        coordinates, template, zeros = noise.choose(unread.filled(system), Q, R)
         return _Form(system, coordinates, Partial(noise.scaled, template), None, zeros)
     if isinstance(params, System):
-        coordinates, template, zeros = noise.choose(params, Q, R)
+        coordinates, template, zeros = noise.choose(unread.filled(params), Q, R)
         tree = Partial(noise.scaled, template)
     else:
         _require_function_form(params, Q, R)
         chosen = parameters.choose(params, positive)
         coordinates, tree, zeros = chosen.coordinates, chosen.tree, ()
-    build = Partial(lambda factors: system(tree(factors)))
+    build = Partial(lambda factors: unread.filled(system(tree(factors))))
     return _Form(_built(system, params), coordinates, build, tree, zeros)
 
 

@@ -26,14 +26,15 @@ class Noise(NamedTuple):
 def scaled(template: System, factors: Float[Numbers, " factors"]) -> System:
     """Q, R and the priors' parameters, each entry times its factor."""
     changed, at = [], 0
-    for leaf in _leaves(template):
+    for leaf in jax.tree.leaves(_noise(template)):
         shape = (1,) * (leaf.ndim - 2) + leaf.shape[-2:]
         changed.append(leaf * factors[at : (at := at + int(np.prod(shape)))].reshape(shape))
-    return eqx.tree_at(_leaves, template, changed)
+    noise = jax.tree.structure(_noise(template)).unflatten(changed)
+    return eqx.tree_at(_noise, template, noise)
 
 
-def _leaves(system: System) -> list[Any]:
-    return jax.tree.leaves((system.Q, system.R, system.priors))
+def _noise(system: System) -> list[Any]:
+    return [system.Q, system.R, system.priors]
 
 
 def _where(flags: Bool[np.ndarray, " size"]) -> tuple[int, ...]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxuise.model.system import System
+from jaxuise.plot.fit import Quantities, draw
 
 _LISTED = 24  # rows in a repr
 
@@ -65,9 +66,13 @@ class Fit:
 
         Returns the two matplotlib axes.
         """
-        from jaxuise.plot.fit import draw
-
-        return draw(self, axes=axes)
+        names = list(self.values)
+        value, error, start = (
+            np.array([field[name] for name in names])
+            for field in (self.values, self.std_errors, self._starts)
+        )
+        unknown, edge = np.isin(names, self.unidentified), np.isin(names, self.on_boundary)
+        return draw(self.history, Quantities(names, value, error, start, unknown, edge), axes=axes)
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"

@@ -1,4 +1,4 @@
-"""Systems from python-control and scipy.signal, whose inputs are split into known and unknown."""
+"""Models of python-control and scipy.signal, whose inputs are split into known and unknown."""
 
 import numbers
 from collections.abc import Mapping, Sequence
@@ -7,11 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxuise.errors import ModelError, suggestion
-from jaxuise.model import validation
-from jaxuise.model.discretize import discretize
-from jaxuise.model.system import System
-
-_ROLES = ("states", "inputs", "controls", "outputs")
+from jaxuise.model import timing, validation
+from jaxuise.model.validation import LETTERS
 
 
 class Foreign(NamedTuple):
@@ -60,16 +57,17 @@ def read_scipy(model: Any) -> Foreign:
     return Foreign(space, isinstance(model, scipy.signal.lti), _stated(model.dt))
 
 
-def to_system(
+def arguments(
     model: Foreign, unknown: Any, Q: Any, R: Any, dt: Any, names: Mapping[str, Any]
-) -> System:
+) -> dict[str, Any]:
+    """Those of `System`. If the model is continuous, so are the matrices."""
     for role in names:
-        if role not in _ROLES:
-            raise ModelError(f"There is no argument {role!r}. {suggestion(role, _ROLES)}")
+        if role not in LETTERS:
+            raise ModelError(f"There is no argument {role!r}. {suggestion(role, LETTERS)}")
     if model.continuous and dt is None:
         raise ModelError("The model is continuous. Give dt, the time between samples.")
     if model.dt is not None and dt is not None:
-        given = validation.positive("dt", dt)
+        given = validation.positive("dt", timing.seconds(dt))
         if not np.allclose(given, model.dt, rtol=1e-6, atol=0):
             raise ModelError(
                 f"The model is already sampled every {model.dt:g}, but dt is {dt}. "
@@ -82,7 +80,7 @@ def to_system(
     if model.inputs is not None:
         labels["inputs"] = [model.inputs[column] for column in d]
         labels["controls"] = [model.inputs[column] for column in u]
-    return (discretize if model.continuous else System)(
+    return dict(
         A=model.space.A, C=model.space.C, G=B[:, d], H=D[:, d], B=B[:, u], D=D[:, u], Q=Q, R=R,
         dt=model.dt or dt, **(labels | dict(names)),
     )  # fmt: skip

@@ -5,29 +5,73 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxuise.errors import ModelError, suggestion
-from jaxuise.model import validation
-from jaxuise.model.priors import Prior
+from jaxuise.model import convert, labels, validation
+from jaxuise.model.export import exportable
+from jaxuise.model.integrals import sampled_matrices
+from jaxuise.model.labels import Axis, Matrix
+from jaxuise.model.priors import Matern, Prior, RandomWalk, White
+from jaxuise.model.timing import SampleTime, Step
+from jaxuise.model.validation import LETTERS
 
 MATRICES = ("A", "B", "C", "D", "G", "H", "Q", "R")
-_NAMES = {"states": "x", "inputs": "d", "controls": "u", "outputs": "y"}
+LAST_STEP = " The last entry of dt is any positive time: np.append(dt, dt[-1]) will do."
+# The signals along the rows and the columns of each matrix.
+_SIDES = {
+    "A": ("states", "states"),
+    "B": ("states", "controls"),
+    "C": ("outputs", "states"),
+    "D": ("outputs", "controls"),
+    "G": ("states", "inputs"),
+    "H": ("outputs", "inputs"),
+    "Q": ("states", "states"),
+    "R": ("outputs", "outputs"),
+}
+
+for _prior in (White, RandomWalk, Matern):
+    exportable(_prior)
 
 
+class _Origin:
+    """Whether A was discretised for dt. It only decides a warning, so all origins are equal."""
+
+    def __init__(self, discretised: bool = False) -> None:
+        self.discretised = discretised
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def to_json(self) -> bool:
+        return self.discretised
+
+    @staticmethod
+    def from_json(discretised: bool) -> "_Origin":
+        return _Origin(discretised)
+
+
+@exportable
 class System(eqx.Module):
     """A linear system with n states, m known inputs u, p unknown inputs d and l outputs.
 
         x[k+1] = A x[k] + B u[k] + G d[k] + w[k]     w ~ (0, Q)
         y[k]   = C x[k] + D u[k] + H d[k] + v[k]     v ~ (0, R)
 
-    Each matrix is 2-D, or 3-D with time first, in any mix. Q and R also take a scalar or a
-    diagonal. Q may be singular; R may not. A matrix left out of G, H, B and D is zero.
+    Each matrix is 2-D, or 3-D with time first, in any mix. Q and R also take a scalar, a diagonal,
+    or a diagonal for each step. Q may be singular; R may not, but if it varies it may be NaN where
+    a reading is missing. A matrix left out of G, H, B and D is zero. Labelled rows and columns are
+    matched to the names.
 
     Args:
         dt: The sample time, or an array whose entry k is the time from step k to step k + 1.
+            Durations become seconds.
         states, inputs, controls, outputs: Names for x, d, u and y. By default x1, x2, and so on.
         rank_H: The rank that H is meant to have at every step. It is never needed, but when it is
             given the estimators verify it, which guards a computed H against a change of rank.
@@ -41,13 +85,15 @@ class System(eqx.Module):
     H: Float[Array, "*steps l p"]
     Q: Float[Array, "*steps n n"]
     R: Float[Array, "*steps l l"]
-    dt: float | Float[Array, "*steps"] | None
+    _dt: SampleTime | None
     priors: tuple[Prior | None, ...]  # one for each input; None where it is wholly unknown
     states: tuple[str, ...] = eqx.field(static=True)
     inputs: tuple[str, ...] = eqx.field(static=True)
     controls: tuple[str, ...] = eqx.field(static=True)
     outputs: tuple[str, ...] = eqx.field(static=True)
     rank_H: int | None = eqx.field(static=True)
+    _aliases: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # of each role's Axis
+    _origin: _Origin = eqx.field(static=True)
 
     def __init__(
         self,
@@ -67,26 +113,35 @@ class System(eqx.Module):
         outputs: Sequence[str] | None = None,
         rank_H: int | None = None,
     ) -> None:
-        A, C = validation.matrix("A", A), validation.matrix("C", C)
+        given = {"A": A, "C": C, "G": G, "H": H, "B": B, "D": D}
+        read = {
+            name: _matrix(name, value)
+            for name, value in given.items()
+            if value is not None or name in "AC"
+        }
+        A, C = read["A"].values, read["C"].values
         n, l = A.shape[-2], C.shape[-2]
         validation.require_shape("A", A, (n, n), "it is square, with a row for each state")
         validation.require_shape("C", C, (l, n), f"A has {n} states, and C a column for each")
         if n == 0 or l == 0:
             raise ModelError(f"C has shape {C.shape}. A system needs a state and an output.")
-        G, H = _input_pair(("G", G), ("H", H), n, l, "unknown input")
-        B, D = _input_pair(("B", B), ("D", D), n, l, "known input")
-        Q = validation.covariance("Q", Q, n, "state")
-        R = validation.covariance("R", R, l, "output", definite=True)
-        self.A, self.B, self.C, self.D, self.G, self.H, self.Q, self.R = map(
-            validation.on_device, (A, B, C, D, G, H, Q, R)
-        )
-        p, m = G.shape[-1], B.shape[-1]
-        self.dt = _sample_time(dt)
+        read |= _input_pair(read, "GH", n, l, "unknown input")
+        read |= _input_pair(read, "BD", n, l, "known input")
+        read |= {"Q": Matrix.of("Q", Q), "R": Matrix.of("R", R)}
+        p, m = read["G"].values.shape[-1], read["B"].values.shape[-1]
+        roles = zip(LETTERS, (states, inputs, controls, outputs), (n, p, m, l), strict=True)
+        axes = {role: _axis(role, names, count, read) for role, names, count in roles}
+        for name, (rows, columns) in _SIDES.items():
+            if name in "QR":
+                values = labels.covariance(read[name], axes[rows], definite=name == "R")
+            else:
+                values = read[name].arranged(axes[rows], axes[columns], square=name == "A")
+            setattr(self, name, validation.on_device(values))
+        self._dt = dt if dt is None or isinstance(dt, SampleTime) else SampleTime.of(dt)
         self.priors = (None,) * p
-        self.states = validation.names("states", states, "x", n)
-        self.inputs = validation.names("inputs", inputs, "d", p)
-        self.controls = validation.names("controls", controls, "u", m)
-        self.outputs = validation.names("outputs", outputs, "y", l)
+        self.states, self.inputs, self.controls, self.outputs = (a.names for a in axes.values())
+        self._aliases = tuple(each.aliases for each in axes.values())
+        self._origin = _Origin()
         validation.require_distinct("states and inputs", self.states + self.inputs)
         if rank_H is not None and rank_H not in range(min(l, p) + 1):
             raise ModelError(f"rank_H is {rank_H!r}, but H is {l} x {p}. Give 0 to {min(l, p)}.")
@@ -98,6 +153,7 @@ class System(eqx.Module):
             raise ModelError(
                 f"The time axes do not have one positive length: {found} steps. "
                 "Give each of them one entry for every row of the record."
+                + (LAST_STEP if lengths.get("dt") == max(lengths.values()) - 1 else "")
             )
 
     @classmethod
@@ -112,9 +168,7 @@ class System(eqx.Module):
             dt: The sample time, which a continuous model needs.
             names: `states`, `inputs`, `controls` or `outputs`, in place of the model's own.
         """
-        from jaxuise.model import convert
-
-        return convert.to_system(convert.read_control(model), unknown, Q, R, dt, names)
+        return _converted(convert.read_control(model), unknown, Q, R, dt, names)
 
     @classmethod
     def from_scipy(
@@ -124,9 +178,12 @@ class System(eqx.Module):
 
         The arguments are those of `from_control`, with `unknown` given by index.
         """
-        from jaxuise.model import convert
+        return _converted(convert.read_scipy(model), unknown, Q, R, dt, names)
 
-        return convert.to_system(convert.read_scipy(model), unknown, Q, R, dt, names)
+    @property
+    def dt(self) -> Step | None:
+        """The sample time, or one for each step, or None."""
+        return self._dt.value if isinstance(self._dt, SampleTime) else self._dt
 
     @property
     def n(self) -> int:
@@ -156,18 +213,24 @@ class System(eqx.Module):
     def replace(self, **changes: Any) -> "System":
         """A copy with some of the constructor's arguments changed, and checked as they are there.
 
-        Priors stay with their inputs. It works under `jit`, `vmap` and `grad`.
+        Priors stay with their inputs. It works under `jit`, `vmap` and `grad`. A new `dt` does not
+        discretise again.
         """
-        arguments = {name: getattr(self, name) for name in (*MATRICES, "dt", "rank_H", *_NAMES)}
+        arguments = {name: getattr(self, name) for name in (*MATRICES, "rank_H")}
+        arguments |= {"dt": self._dt} | {role: axis(self, role) for role in LETTERS}
         for name in changes:
             if name not in arguments:
                 raise ModelError(f"A System has no {name!r}. {suggestion(name, arguments)}")
         # What was never given follows the new sizes.
         arguments |= {name: None for name in "BDGH" if arguments[name].size == 0}
-        for role, letter in _NAMES.items():
-            if arguments[role] == validation.default_names(letter, len(arguments[role])):
-                arguments[role] = None
         system = System(**(arguments | changes))
+        if self._origin.discretised and "A" not in changes:
+            object.__setattr__(system, "_origin", self._origin)
+            if changes.get("dt") is not None and _differ(self.dt, system.dt):
+                validation.warn(
+                    "replace(dt=...) keeps the A, B, G and Q that were discretised for the old dt. "
+                    "For another sample time, call discretize on the continuous matrices."
+                )
         if all(prior is None for prior in self.priors):
             return system
         if system.p != self.p:
@@ -209,7 +272,7 @@ class System(eqx.Module):
             name if prior is None else f"{name} ~ {prior!r}"
             for name, prior in zip(self.inputs, self.priors, strict=False)
         ]
-        roles = {role: getattr(self, role) for role in _NAMES} | {"inputs": inputs}
+        roles = {role: getattr(self, role) for role in LETTERS} | {"inputs": inputs}
         parts = [f"{role}=[{_listed(names)}]" for role, names in roles.items() if names]
         if isinstance(self.dt, float):
             parts.append(f"dt={self.dt:g}")
@@ -218,15 +281,32 @@ class System(eqx.Module):
         return f"System({', '.join(parts)})"
 
 
+def discretized(continuous: System) -> System:
+    """The system whose A, B, G and Q are those of this one, sampled at its dt."""
+    drives = {name: M for name in "BG" if (M := getattr(continuous, name)).size}
+    dt = continuous.dt
+    assert dt is not None
+    system = continuous.replace(**sampled_matrices(continuous.A, continuous.Q, dt, drives))
+    object.__setattr__(system, "_origin", _Origin(discretised=True))
+    return system
+
+
+def axis(system: System, role: str) -> Axis:
+    """The system's "states", "inputs", "controls" or "outputs", to match labels against."""
+    return Axis(role, getattr(system, role), system._aliases[list(LETTERS).index(role)])
+
+
 def time_axes(system: System) -> dict[str, int]:
     """The length of everything in the system that varies with time, by name."""
-    fields = [(name, getattr(system, name), 3) for name in MATRICES] + [("dt", system.dt, 1)]
+    fields = [(name, getattr(system, name), 3) for name in MATRICES]
+    fields += [("dt", system._dt.length, 1)] if isinstance(system._dt, SampleTime) else []
     return {name: value.shape[0] for name, value, rank in fields if np.ndim(value) == rank}
 
 
 def at_step(system: System, step: Any) -> System:
     """The system with row `step` of all that varies with time, or the last row if it is beyond."""
-    if not (varying := list(time_axes(system))):
+    varying = ["_dt" if name == "dt" else name for name in time_axes(system)]
+    if not varying:
         return system
 
     def row(array: Array) -> Array:
@@ -234,8 +314,21 @@ def at_step(system: System, step: Any) -> System:
             return jnp.asarray(array).at[step].get(mode="clip")
         return validation.on_device(np.asarray(array)[min(int(step), len(array) - 1), ...])
 
-    rows = [row(getattr(system, name)) for name in varying]
+    rows = jax.tree.map(row, [getattr(system, name) for name in varying])
     return eqx.tree_at(lambda old: [getattr(old, name) for name in varying], system, rows)
+
+
+def _converted(model: convert.Foreign, *choices: Any) -> System:
+    system = System(**convert.arguments(model, *choices))
+    return discretized(system) if model.continuous else system
+
+
+def _differ(old: Any, new: Any) -> bool:
+    if old is None or validation.is_traced(old, new):
+        return old is not new
+    if np.ndim(old) and np.ndim(new) and np.shape(old) != np.shape(new):
+        return True
+    return not np.allclose(old, new, rtol=1e-6, atol=0)
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -243,33 +336,41 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(shown)
 
 
+def _matrix(name: str, value: Any) -> Matrix:
+    if isinstance(value, Mapping):
+        raise ModelError(
+            f"{name} is a dictionary, which leaves open whether {', '.join(map(str, value))} are "
+            "rows or columns. Give a DataFrame, or a list of rows."
+        )
+    given = Matrix.of(name, value)
+    return given._replace(values=validation.matrix(name, given.values))
+
+
 def _input_pair(
-    to_state: tuple[str, Any], to_output: tuple[str, Any], n: int, l: int, kind: str
-) -> list[validation.Numbers]:
+    read: Mapping[str, Matrix], pair: str, n: int, l: int, kind: str
+) -> dict[str, Matrix]:
     """G and H, or B and D: the same number of columns, and zeros for one that is left out."""
-    given = {
-        name: validation.matrix(name, value)
-        for name, value in (to_state, to_output)
-        if value is not None
-    }
-    first = next(iter(given), None)
-    count = given[first].shape[-1] if first else 0
-    pair = []
-    for name, rows, per in ((to_state[0], n, "state"), (to_output[0], l, "output")):
-        pair.append(given.get(name, np.zeros((rows, count))))
+    first = next((name for name in pair if name in read), None)
+    count = read[first].values.shape[-1] if first else 0
+    found = {}
+    for name, rows, per in zip(pair, (n, l), ("state", "output"), strict=True):
+        found[name] = read.get(name, Matrix(name, np.zeros((rows, count))))
         why = f"a row for each {per} and a column for each {kind}"
         why += "" if name == first else f", of which {first} has {count}"
-        validation.require_shape(name, pair[-1], (rows, count), why)
-    return pair
+        validation.require_shape(name, found[name].values, (rows, count), why)
+    return found
 
 
-def _sample_time(dt: Any) -> float | Float[Array, "*steps"] | None:
-    if dt is None:
-        return None
-    array = validation.positive("dt", dt)
-    if array.ndim > 1:
-        raise ModelError(f"dt has shape {array.shape}. Give one number, or one for each step.")
-    # A plain float keeps its digits when JAX works in float32.
-    if array.ndim == 0 and not validation.is_traced(array):
-        return float(array)
-    return validation.on_device(array)
+def _axis(role: str, names: Any, count: int, read: Mapping[str, Matrix]) -> Axis:
+    """`names` may be the Axis of the system that is being replaced."""
+    aliases = ()
+    if isinstance(names, Axis):
+        aliases = names.aliases if len(names.names) == count else ()
+        made_up = names.names == validation.default_names(LETTERS[role], len(names.names))
+        names = None if made_up else names.names
+    found = Axis(role, validation.names(role, names, count), aliases)
+    for name, (rows, columns) in _SIDES.items():
+        for side, own in ((read[name].columns, columns), (read[name].rows, rows)):
+            if own == role and side is not None and side.ordered:
+                found = found.learning(side.labels)
+    return found

@@ -55,6 +55,13 @@ def filled_at(system: System, step: Any, y: Float[Numbers, " l"] | None = None) 
     return _with_R(now, validation.with_variances(xp.asarray(now.R)[None], where[None])[0])
 
 
+def emptied(system: System, original: System) -> System:
+    """The opposite of `filled`: R is NaN again where the original's was."""
+    if unread(original) is None:
+        return system
+    return _with_R(system, np.where(np.isnan(np.asarray(original.R)), np.nan, np.asarray(system.R)))
+
+
 def _with_R(system: System, R: Numbers) -> System:
     return eqx.tree_at(lambda old: old.R, system, validation.on_device(R))
 

@@ -1,9 +1,14 @@
 """Turn what a user passes into arrays of the right shape, or say what is wrong with it.
 
 Shapes are always checked. Values are checked when they are concrete; traced ones are checked again
-inside the estimators, into `status`.
+inside the estimators, into `status`. What is concrete is handled in NumPy, so it compiles nothing,
+and stays concrete inside `jit`.
 """
 
+import inspect
+import itertools
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +19,11 @@ from jax.core import Tracer
 from jaxtyping import Array, Bool, Float
 
 from jaxuise.core.precision import covariance_slack, singular_below, working_dtype
-from jaxuise.errors import JaxuiseError, ModelError
+from jaxuise.errors import EstimationWarning, JaxuiseError, ModelError
 
 Numbers = Array | np.ndarray
+
+LETTERS = {"states": "x", "inputs": "d", "controls": "u", "outputs": "y"}
 
 
 def is_traced(*trees: Any) -> bool:
@@ -24,33 +31,72 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def warn(message: str) -> None:
+    """An EstimationWarning that points at the user's call, however deep it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxuise.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimationWarning, stacklevel=level)
+
+
+def kinds_within(items: Sequence[Any]) -> set[type]:
+    """The types in nested lists, found a level at a time."""
+    found: set[type] = set()
+    while items:
+        kinds = set(map(type, items))
+        found |= kinds
+        nested = (item for item in items if type(item) in (list, tuple))
+        items = list(itertools.chain.from_iterable(nested)) if kinds & {list, tuple} else []
+    return found
+
+
 def numbers(name: str, value: Any, error: type[JaxuiseError] = ModelError) -> Numbers:
     """A real floating array. JAX arrays stay where they are; masked entries become NaN."""
+    if isinstance(value, jax.Array) and value.dtype == working_dtype():
+        return value
     try:
-        if isinstance(value, jax.Array) or (isinstance(value, list | tuple) and is_traced(value)):
-            array = jnp.asarray(value)
-        else:
-            array = value if isinstance(value, np.ma.MaskedArray) else np.asarray(value)
-        if not np.issubdtype(array.dtype, np.complexfloating):
-            if isinstance(array, jax.Array):
+        array = _array(value)
+        if array.dtype.kind not in "cmM":
+            if is_traced(array):
                 return array.astype(working_dtype())
-            if array.dtype.kind in "mM":
-                raise TypeError("it holds dates or durations")
+            if array.dtype == object and (pandas := sys.modules.get("pandas")):
+                array = np.ma.masked_where(pandas.isna(array), array).filled(np.nan)
             return np.ma.filled(array.astype(np.float64, copy=False), np.nan)
     except (TypeError, ValueError) as cause:
         raise error(
             f"{name} is not a rectangular array of numbers ({cause}). "
             "Give rows of equal length, with a number in every place."
         ) from None
-    raise error(f"{name} is complex. Write the system with real numbers.")
+    if array.dtype.kind == "c":
+        raise error(f"{name} is complex. Write the system with real numbers.")
+    raise error(f"{name} holds {array.dtype}, not real numbers. Give times as numbers of seconds.")
+
+
+def _array(value: Any) -> Numbers:
+    if isinstance(value, Tracer | np.ma.MaskedArray):
+        return value  # pyright: ignore[reportReturnType]
+    if isinstance(value, list | tuple):
+        kinds = kinds_within(value)
+        if any(issubclass(kind, Tracer | np.ma.MaskedArray) for kind in kinds):
+            parts = [_array(item) for item in value]
+            if all(part.dtype.kind != "c" for part in parts):
+                parts = [numbers("an entry", part) for part in parts]
+            if is_traced(parts):
+                return jnp.stack([jnp.asarray(part) for part in parts])
+            return np.stack(parts)
+    return np.asarray(value)
+
+
+def reshaped(array: Numbers, shape: tuple[int, ...]) -> Numbers:
+    return (array if is_traced(array) else np.asarray(array)).reshape(shape)
 
 
 def on_device(array: Numbers) -> Float[Array, "..."]:
     """The array as JAX holds it, in the precision of the x64 setting."""
     if isinstance(array, jax.Array):
         return array
-    with np.errstate(over="ignore"):
-        return jax.device_put(array.astype(working_dtype(), copy=False))
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(array, working_dtype()))
 
 
 def entry(name: str, index: Sequence[int]) -> str:
@@ -75,7 +121,7 @@ def matrix(name: str, value: Any) -> Numbers:
     """A system matrix: 2-D, or 3-D with time first. A scalar is a 1 x 1 matrix."""
     array = numbers(name, value)
     if array.ndim == 0:
-        array = array.reshape(1, 1)
+        array = reshaped(array, (1, 1))
     if array.ndim not in (2, 3):
         raise ModelError(
             f"{name} has shape {array.shape}, but a system matrix is 2-D, or 3-D with time first. "
@@ -91,19 +137,42 @@ def require_shape(name: str, array: Numbers, shape: tuple[int, int], why: str) -
         raise ModelError(f"{name} has shape {array.shape}, but must be {shape}: {why}.{hint}")
 
 
-def covariance(name: str, value: Any, size: int, per: str, *, definite: bool = False) -> Numbers:
-    """A covariance from a scalar, a diagonal, a matrix or one matrix a step."""
+def covariance(
+    name: str, value: Any, size: int, per: str, *, definite: bool = False, steps: bool = False
+) -> Numbers:
+    """A covariance from a scalar, a diagonal or a matrix; with `steps`, also one for each step."""
     array = numbers(name, value)
-    if array.ndim > 3 or array.shape[-2:] not in ((), (size,), (size, size)):
+    if steps and size == 1 and array.ndim == 1 and len(array) > 1:
+        array = reshaped(array, (-1, 1))
+    diagonals = steps and array.ndim == 2 and array.shape[1] == size and len(array) not in (1, size)
+    if not diagonals and (
+        array.ndim > 2 + steps or array.shape[-2:] not in ((), (size,), (size, size))
+    ):
+        other = f"Or for each step, time first: (T, {size}) or (T, {size}, {size})."
         raise ModelError(
             f"{name} has shape {array.shape}, but there are {size} {per}s. Give a scalar, a "
-            f"diagonal of length {size}, or a ({size}, {size}) matrix."
+            f"diagonal of length {size}, or a ({size}, {size}) matrix. "
+            + (other if steps else "Use jax.vmap for many.")
         )
-    require_finite(name, array)
     if array.ndim < 2:
-        array = array.reshape(1, -1) * np.eye(size, dtype=array.dtype)
-    require_covariance(name, array, definite=definite)
+        require_finite(name, array)
+    if array.ndim < 2 or diagonals:
+        array = diagonal(array, size)
+    checked = array
+    if definite and array.ndim == 3 and not is_traced(array):
+        unread = np.isnan(np.diagonal(np.asarray(array), axis1=1, axis2=2))
+        checked = with_variances(array, unread) if unread.any() else array
+    require_finite(name, checked)
+    require_covariance(name, checked, definite=definite)
     return array
+
+
+def diagonal(variances: Numbers, size: int) -> Numbers:
+    """The matrix of one variance or of `size`, or a matrix for each row of them."""
+    xp: Any = jnp if is_traced(variances) else np
+    shape = (len(variances), 1, size) if variances.ndim == 2 else (1, -1)
+    eye = np.eye(size, dtype=bool)
+    return xp.where(eye[None] if variances.ndim == 2 else eye, reshaped(variances, shape), 0)
 
 
 def with_variances(R: Float[Numbers, "T l l"], where: Bool[Numbers, "T l"]) -> Numbers:
@@ -181,9 +250,9 @@ def default_names(letter: str, count: int) -> tuple[str, ...]:
     return tuple(f"{letter}{i + 1}" for i in range(count))
 
 
-def names(role: str, given: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
+def names(role: str, given: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if given is None:
-        return default_names(letter, count)
+        return default_names(LETTERS[role], count)
     try:
         found = (given,) if isinstance(given, str) else tuple(given)
     except TypeError:

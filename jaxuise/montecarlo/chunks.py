@@ -15,11 +15,12 @@ from jaxtyping import Array, Int
 
 from jaxuise.core import loops
 from jaxuise.errors import JaxuiseError
+from jaxuise.estimators import records
 from jaxuise.estimators.arguments import Start
 from jaxuise.estimators.estimate import Estimate
 from jaxuise.estimators.noise import Source
 from jaxuise.estimators.simulation import Plant
-from jaxuise.model.system import System
+from jaxuise.model.system import System, axis
 from jaxuise.montecarlo.tally import Tally, merged
 
 AXIS = "jaxuise_runs"
@@ -98,7 +99,11 @@ def _estimated(study: Study, y: Array) -> Estimate:
 def _chunk(plan: Plan, study: Study, plant: Plant, runs: Array, end: Array) -> Tally:
     d = study.d
     if isinstance(d, Function):
-        draw = lambda run: jnp.asarray(study.d.call(study.source.key(run)))  # noqa: E731
+
+        def draw(run: Array) -> Array:
+            drawn = study.d.call(study.source.key(run))
+            return jnp.asarray(records.record("d(key)", drawn, axis(study.system, "inputs")).values)
+
         d = jax.vmap(draw, out_axes=-1)(runs)
     d = d.reshape(len(study.u), study.system.p, len(runs) if d is not study.d else 1)
     x0 = study.start.x0 if study.start else np.zeros(study.system.n)

@@ -10,9 +10,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.linalg import root
 from jaxuise.core.status import Status
+from jaxuise.errors import JaxuiseError
+from jaxuise.model.export import exportable
 from jaxuise.model.validation import is_traced
 from jaxuise.montecarlo.moments import positive
 from jaxuise.montecarlo.tally import Errors, Tally
+from jaxuise.plot.montecarlo import draw
 
 _LISTED = 12  # signals in the repr
 FAILED_RUNS = (
@@ -21,6 +24,7 @@ FAILED_RUNS = (
 )
 
 
+@exportable
 class MonteCarlo(eqx.Module):
     """Statistics of the error (the estimate less the truth) over the runs. Row k is time k.
 
@@ -76,9 +80,19 @@ class MonteCarlo(eqx.Module):
 
         Returns the matplotlib axes.
         """
-        from jaxuise.plot.montecarlo import draw
+        if self.x_rmse.ndim != 2:
+            raise JaxuiseError(
+                f"This result is a stack of shape {self.x_rmse.shape[:-2]}. Plot one of them: "
+                "jax.tree.map(lambda leaf: leaf[0], result).plot()."
+            )
+        kinds = ("rmse", "rmse_se", "bias", "bias_se", "std", "nees", "nees_se", "dof")
+        statistics = {kind: self._columns(kind) for kind in kinds}
+        return draw(self.states + self.inputs, "xd" if self.inputs else "x", statistics, axes=axes)
 
-        return draw(self, axes=axes)
+    def _columns(self, kind: str) -> np.ndarray:
+        """One statistic of x and of d, side by side."""
+        parts = [np.asarray(getattr(self, f"{each}_{kind}"), np.float64) for each in "xd"]
+        return np.column_stack(parts)
 
     def __repr__(self) -> str:
         if not isinstance(self.x_rmse, jax.Array | np.ndarray) or is_traced(self):
@@ -94,10 +108,7 @@ class MonteCarlo(eqx.Module):
         def mean(rows: Any) -> Any:
             return np.ma.masked_invalid(rows[first:]).mean(0)
 
-        def field(name: str) -> np.ndarray:
-            parts = [np.asarray(getattr(self, f"{each}_{name}"), np.float64) for each in "xd"]
-            return np.column_stack(parts)
-
+        field = self._columns
         bias, nees = (np.ma.filled(mean(field(f)), np.nan) for f in ("bias", "nees"))
         dof = np.ma.filled(mean(np.where(np.isnan(field("nees")), np.nan, field("dof"))), np.nan)
         rmse, std = (np.ma.filled(mean(field(f) ** 2), np.nan) ** 0.5 for f in ("rmse", "std"))

@@ -95,14 +95,14 @@ def _checked(
     if not callable(estimator):
         raise JaxuiseError(f"estimator is {estimator!r}. Give a function, such as jaxuise.plise.")
     require_key(key)
-    if callable(d):
-        sample = arguments.signals("d(key)", d(key), system.inputs, "unknown input")
-    else:
-        sample = d = arguments.signals("d", d, system.inputs, "unknown input")
-        validation.require_finite("d", d, DataError)
-    for each in (system, model):
-        arguments.require_steps(each, "d", sample)
-    u = arguments.controls(system, u, sample.shape[-2], "d")
+    record = (
+        arguments.inputs(system, d(key), "d(key)") if callable(d) else arguments.inputs(system, d)
+    )
+    sample = record.values
+    if not callable(d):
+        validation.require_finite("d", sample, DataError)
+    arguments.require_steps(model, "d", sample)
+    u = arguments.controls(system, u, "d", record)
     start = arguments.start(system, x0, P0)
     for name, array, rank in (("d", sample, 2), ("u", u, 2), ("x0", start and start.x0, 1)):
         if array is not None and array.ndim > rank:
@@ -110,7 +110,7 @@ def _checked(
                 f"{name} has shape {array.shape}, but all runs share it. Give it no batch axis. "
                 "For runs that differ, make d a function of a key, or widen P0."
             )
-    d = Function(d) if callable(d) else d
+    d = Function(d) if callable(d) else sample
     return Study(system, model, Function(estimator), Source.of(key), d, u, start)
 
 

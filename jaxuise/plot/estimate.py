@@ -1,12 +1,11 @@
 """An estimate against time: a panel for each state and input, with its uncertainty."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
 from jaxuise.errors import DataError
-from jaxuise.estimators.estimate import Estimate
-from jaxuise.model.validation import numbers
+from jaxuise.model import labels, rows
 from jaxuise.plot import canvas
 
 if TYPE_CHECKING:
@@ -15,7 +14,17 @@ if TYPE_CHECKING:
 _BINS = 4000  # across a panel: several to a pixel
 
 
-def draw(estimate: Estimate, *, x: Any = None, d: Any = None, axes: Any = None) -> np.ndarray:
+class Tabular(Protocol):
+    """Named signals that make a DataFrame, in which each is followed by its deviation."""
+
+    @property
+    def states(self) -> tuple[str, ...]: ...
+    @property
+    def inputs(self) -> tuple[str, ...]: ...
+    def to_pandas(self) -> Any: ...
+
+
+def draw(estimate: Tabular, *, x: Any = None, d: Any = None, axes: Any = None) -> np.ndarray:
     """Draw the states, then the inputs, within two standard deviations. Returns the axes.
 
     Args:
@@ -24,8 +33,8 @@ def draw(estimate: Estimate, *, x: Any = None, d: Any = None, axes: Any = None) 
     """
     frame = estimate.to_pandas()
     names = estimate.states + estimate.inputs
-    truths = [*_truth("x", x, estimate.states, len(frame))]
-    truths += _truth("d", d, estimate.inputs, len(frame))
+    truths = _truth("x", x, labels.Axis("states", estimate.states), frame.index)
+    truths += _truth("d", d, labels.Axis("inputs", estimate.inputs), frame.index)
     time, label = time_axis(frame.index)
     table = frame.to_numpy(np.float64)
     axes = canvas.panels(len(names), axes)
@@ -38,19 +47,19 @@ def draw(estimate: Estimate, *, x: Any = None, d: Any = None, axes: Any = None) 
     return axes
 
 
-def _truth(letter: str, given: Any, names: tuple[str, ...], steps: int) -> list[Any]:
+def _truth(letter: str, given: Any, axis: labels.Axis, index: Any) -> list[Any]:
+    names, steps = axis.names, len(index)
     if given is None:
         return [None] * len(names)
-    if set(names) <= set(getattr(given, "columns", ())):
-        given = given[list(names)]
-    values = np.asarray(numbers(letter, given, DataError))
+    values, own = labels.vectors(letter, given, axis, DataError, row=False)
+    values, shape = np.asarray(values), values.shape
     values = values[:, None] if values.ndim == 1 else values
     if values.shape != (steps, len(names)):
         raise DataError(
-            f"The true {letter} has shape {np.shape(given)}, but the estimate has "
+            f"The true {letter} has shape {shape}, but the estimate has "
             f"{(steps, len(names))}. Give a column of NaN for a signal whose truth is not known."
         )
-    return list(values.T)
+    return list(rows.aligned(letter, values, own, "y", index).T)
 
 
 def time_axis(index: Any) -> tuple[np.ndarray, str]:

@@ -1,28 +1,38 @@
 """A fit: how its loss fell, and where each quantity ended."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxuise.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxuise.fitting.result import Fit
+
+class Quantities(NamedTuple):
+    names: list[str]
+    value: Float[np.ndarray, " names"]
+    error: Float[np.ndarray, " names"]
+    start: Float[np.ndarray, " names"]
+    unidentified: Bool[np.ndarray, " names"]
+    on_boundary: Bool[np.ndarray, " names"]
 
 
-def draw(fit: "Fit", *, axes: Any = None) -> np.ndarray:
+def draw(
+    history: Float[np.ndarray, " steps"], quantities: Quantities, *, axes: Any = None
+) -> np.ndarray:
     if axes is None:
         import matplotlib.pyplot as plt
 
-        height = max(3.2, 1.2 + 0.22 * len(fit.values))
+        height = max(3.2, 1.2 + 0.22 * len(quantities.names))
         _, axes = plt.subplots(1, 2, figsize=(9, height), layout="constrained")
         for ax in axes:
             ax.grid(alpha=0.3)
     axes = canvas.panels(2, axes)
-    _history(axes[0], fit.history)
-    _values(axes[1], fit)
+    _history(axes[0], history)
+    _values(axes[1], quantities)
     return axes
 
 
@@ -36,18 +46,13 @@ def _history(ax: "Axes", history: np.ndarray) -> None:
     ax.set(xlabel="step", ylabel="loss above the least")
 
 
-def _values(ax: "Axes", fit: "Fit") -> None:
+def _values(ax: "Axes", quantities: Quantities) -> None:
     """Over their starts, as the units differ. What starts at zero is shown as it is."""
     from matplotlib.ticker import NullFormatter
 
-    names = list(fit.values)
-    value, error, start = (
-        np.array([field[name] for name in names])
-        for field in (fit.values, fit.std_errors, fit._starts)
-    )
+    names, value, error, start, unknown, edge = quantities
     unit, rows = np.where(start == 0, 1, start), np.arange(len(names))
     ratio, reach = value / unit, np.where(np.isfinite(error), 1.96 * error / np.abs(unit), 0)
-    unknown, edge = np.isin(names, fit.unidentified), np.isin(names, fit.on_boundary)
     low, high = ratio - reach, ratio + reach
     if (start != 0).all() and (ratio > 0).all():
         # An interval that reaches zero runs to the edge, where a variance that is zero is drawn.

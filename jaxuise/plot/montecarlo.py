@@ -1,16 +1,15 @@
 """The errors of a Monte Carlo study beside what the estimator claims."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxuise.errors import JaxuiseError
 from jaxuise.plot import canvas
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxuise.montecarlo.result import MonteCarlo
 
 
 def _with_band(ax: "Axes", value: np.ndarray, error: np.ndarray, colour: str, label: str) -> None:
@@ -19,18 +18,18 @@ def _with_band(ax: "Axes", value: np.ndarray, error: np.ndarray, colour: str, la
     ax.fill_between(steps, value - 2 * error, value + 2 * error, color=colour, alpha=0.3, lw=0)
 
 
-def draw(result: "MonteCarlo", *, axes: Any = None) -> np.ndarray:
-    if result.x_rmse.ndim != 2:
-        raise JaxuiseError(
-            f"This result is a stack of shape {result.x_rmse.shape[:-2]}. Plot one of them: "
-            "jax.tree.map(lambda leaf: leaf[0], result).plot()."
-        )
+def draw(
+    names: Sequence[str],
+    signals: str,
+    statistics: Mapping[str, Float[np.ndarray, "T columns"]],
+    *,
+    axes: Any = None,
+) -> np.ndarray:
+    """The statistics have a column for each name, and those of the NEES one for each signal."""
 
     def field(name: str) -> np.ndarray:
-        values = np.column_stack([np.asarray(getattr(result, f"{each}_{name}")) for each in "xd"])
-        return np.where(np.isfinite(values), values, np.nan).T
+        return np.where(np.isfinite(statistics[name]), statistics[name], np.nan).T
 
-    names, signals = result.states + result.inputs, "xd" if result.inputs else "x"
     axes = canvas.panels(len(names) + len(signals), axes)
     rows = zip(*map(field, ("rmse", "rmse_se", "bias", "bias_se", "std")), strict=True)
     for ax, name, (rmse, rmse_se, bias, bias_se, std) in zip(axes, names, rows, strict=False):

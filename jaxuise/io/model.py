@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxuise.errors import ModelError, suggestion
-from jaxuise.io import formats, workspace
+from jaxuise.estimators import arguments
+from jaxuise.io import digits, formats, workspace
 from jaxuise.io.files import PathLike, blamed, read_bytes, replacing
 from jaxuise.io.formats import Document
 from jaxuise.model import validation
@@ -20,7 +21,7 @@ from jaxuise.model.system import MATRICES, System
 FORMAT = 1
 MAX_SIGNALS = 4096  # of each kind, and so the rows or columns of a matrix
 
-_NAMES = {"states": "x", "inputs": "d", "controls": "u", "outputs": "y"}
+_NAMES = tuple(validation.LETTERS)
 _ARRAYS = ("dt", *MATRICES, "x0", "P0")
 _KEYS = ("format", "continuous", *_NAMES, *_ARRAYS, "rank_H", "priors", "offsets")
 # Each prior's class, required parameters and optional ones.
@@ -48,6 +49,9 @@ class Model:
     P0: Float[np.ndarray, "n n"] | None = None
     offsets: Offsets = dataclasses.field(default_factory=dict)
     continuous: bool = False
+    _exact: Mapping[str, digits.Exact] = dataclasses.field(
+        default_factory=dict
+    )  # as they were read
 
     @functools.cached_property
     def system(self) -> System:
@@ -68,8 +72,8 @@ class Model:
 
 def sampled(written: System, dt: Any) -> System:
     """The discrete system that a continuous model's matrices give at the step `dt`."""
-    arguments = {key: getattr(written, key) for key in (*MATRICES, *_NAMES, "rank_H")}
-    return discretize(**arguments, dt=dt).with_priors(dict(enumerate(written.priors)))
+    given = {key: getattr(written, key) for key in (*MATRICES, *_NAMES, "rank_H")}
+    return discretize(**given, dt=dt).with_priors(dict(enumerate(written.priors)))
 
 
 def load_model(path: PathLike) -> Model:
@@ -101,9 +105,9 @@ def save_model(
     old = Model(system) if isinstance(system, System) else system
     with blamed(path, ModelError):
         written = old._written
-        start = _start(old.x0 if x0 is None else x0, old.P0 if P0 is None else P0, written.n)
+        start = _start(old.x0 if x0 is None else x0, old.P0 if P0 is None else P0, written)
         offsets = _offsets(old.offsets if offsets is None else offsets, written)
-        model = Model(written, *start, offsets, old.continuous)
+        model = Model(written, *start, offsets, old.continuous, old._exact)
         document = _document(model)
         _model(document)  # never write what could not be loaded
         data = formats.serialise(document, formats.extension(path))
@@ -120,7 +124,7 @@ def _document(model: Model) -> Document:
     for key in _ARRAYS:
         value = getattr(model if key in ("x0", "P0") else system, key)
         if value is not None and np.size(value):
-            array = np.asarray(value, np.float64)
+            array = digits.restored(value, model._exact.get(key))
             square = key in ("Q", "R", "P0") and array.ndim == 2
             diagonal = square and np.array_equal(array, np.diag(np.diag(array)))
             document[key] = np.diag(array) if diagonal else array
@@ -128,16 +132,21 @@ def _document(model: Model) -> Document:
         document["rank_H"] = system.rank_H
     priors = zip(system.inputs, system.priors, strict=True)
     tables = {
-        "priors": {name: _prior_table(prior) for name, prior in priors if prior is not None},
+        "priors": {
+            name: _prior_table(name, prior, model) for name, prior in priors if prior is not None
+        },
         "offsets": dict(model.offsets),
     }
     return document | {key: table for key, table in tables.items() if table}
 
 
-def _prior_table(prior: Prior) -> Document:
+def _prior_table(name: str, prior: Prior, model: Model) -> Document:
+    def number(key: str) -> float:
+        return float(digits.restored(getattr(prior, key), model._exact.get(f"{name}.{key}")))
+
     for kind, (cls, required, optional) in _PRIORS.items():
         if type(prior) is cls:
-            return {"type": kind} | {key: float(getattr(prior, key)) for key in required + optional}
+            return {"type": kind} | {key: number(key) for key in required + optional}
     raise ModelError(f"A model file cannot hold the prior {prior!r}.")
 
 
@@ -172,7 +181,29 @@ def _model(document: Document) -> Model:
     if continuous not in (False, True):
         raise ModelError(f"continuous is {continuous!r}. Write true or false, without quotes.")
     offsets = _offsets(document.get("offsets", {}), system)
-    return Model(system, *_start(x0, P0, system.n), offsets, bool(continuous))
+    exact = _exact(system, arrays, priors)
+    return Model(system, *_start(x0, P0, system), offsets, bool(continuous), exact)
+
+
+def _exact(
+    system: System, arrays: Mapping[str, np.ndarray], priors: Mapping[str, Any]
+) -> dict[str, digits.Exact]:
+    """The file's numbers in the shapes that the system gave them, where it has rounded them."""
+    held = {key: (getattr(system, key), array) for key, array in arrays.items()}
+    for name, table in priors.items():
+        prior = system.priors[system.inputs.index(name)]
+        held |= {
+            f"{name}.{key}": (getattr(prior, key), table[key]) for key in table.keys() - {"type"}
+        }
+    found = {}
+    for key, (rounded, given) in held.items():
+        if getattr(rounded, "dtype", None) == np.float32:
+            exact = np.asarray(given, np.float64)
+            if key in ("Q", "R") and exact.size != rounded.size:
+                exact = np.asarray(validation.diagonal(exact, rounded.shape[-1]))
+            found[key] = exact.reshape(rounded.shape)
+            digits.remember(rounded, found[key])
+    return found
 
 
 def _require_keys(
@@ -237,7 +268,7 @@ def _prior(name: str, table: Any) -> Prior:
     return cls(**parameters)
 
 
-def _start(x0: Any, P0: Any, n: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+def _start(x0: Any, P0: Any, system: System) -> tuple[np.ndarray | None, np.ndarray | None]:
     if P0 is None:
         if x0 is not None:
             raise ModelError(
@@ -245,14 +276,12 @@ def _start(x0: Any, P0: Any, n: int) -> tuple[np.ndarray | None, np.ndarray | No
             )
         return None, None
     if x0 is not None:
-        x0 = np.atleast_1d(np.array(validation.numbers("x0", x0), np.float64))
-        if x0.shape != (n,):
-            raise ModelError(f"x0 has shape {x0.shape}. Give a list of {n}, one for each state.")
-        validation.require_finite("x0", x0)
-    P0 = np.array(validation.covariance("P0", P0, n, "state"), np.float64)
-    if P0.ndim != 2:
-        raise ModelError(f"P0 has shape {P0.shape}. It describes one step, and has no time axis.")
-    return x0, P0
+        x0 = np.array(arguments.initial_state(system, x0), np.float64)
+        if x0.ndim > 1:
+            raise ModelError(
+                f"x0 has shape {x0.shape}. Give a list of {system.n}, one for each state."
+            )
+    return x0, np.array(arguments.start_covariance(system, P0), np.float64)
 
 
 def _offsets(table: Any, system: System) -> Offsets:

@@ -8,7 +8,9 @@ from pathlib import Path
 import jaxuise as ju
 
 PACKAGE = Path(ju.__file__).parent
-STAGES = "errors core model plot estimators analysis montecarlo fitting examples io cli __main__"
+STAGES = (
+    "errors core engine model plot estimators analysis montecarlo fitting examples io cli __main__"
+)
 
 
 def test_a_module_imports_only_from_its_own_stage_and_earlier_ones():

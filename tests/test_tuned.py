@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxuise as ju
-from jaxuise.core import segments
+from jaxuise.engine import device
 from tests.blue import blue
 from tests.systems import assert_close, assert_matches, assert_same, plain, random_case
 
@@ -15,7 +15,7 @@ SEGMENT = 40
 @pytest.fixture(autouse=True, scope="module")
 def short_segments():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(segments, "_LONGEST", SEGMENT)
+        patch.setattr(device, "_LONGEST", SEGMENT)
         jax.clear_caches()
         yield
     jax.clear_caches()

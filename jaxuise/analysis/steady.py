@@ -11,12 +11,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxuise.core import checks
-from jaxuise.core.linalg import dot, pick, root, side_by_side
+from jaxuise.core.arrays import broadcasting
+from jaxuise.core.linalg import dot, pick, root
+from jaxuise.core.precision import working_dtype
 from jaxuise.core.problem import Options
 from jaxuise.core.stationary import stationary
-from jaxuise.core.status import Status
+from jaxuise.core.status import Status, worst
 from jaxuise.errors import JaxuiseError, ModelError
-from jaxuise.estimators import arguments, diagnosis, dispatch
+from jaxuise.estimators import arguments, diagnosis
 from jaxuise.model import findings
 from jaxuise.model.augment import augment
 from jaxuise.model.system import System
@@ -103,30 +105,29 @@ def steady_state(system: System, *, method: Literal["ulise", "plise"] = "ulise")
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@broadcasting
 def _steady_state(system: System, method: Literal["ulise", "plise"]) -> SteadyState:
-    matrices, layout, _ = augment(system)
+    matrices, layout, _, faulty = augment(system)
     if varying := [name for name in "AGCHQR" if matrices.varies(name)]:
         raise ModelError(
             f"There is no steady state, as {varying[0]} varies with time. Pass the matrices of one "
             "step, or run the filter and read x_std and d_std."
         )
     n, p, l, _ = matrices.sizes
-    options = Options(layout._replace(unknown_start=()), method, full_cov=True)
+    options = Options(layout._replace(unknown_start=()), method, working_dtype(), full_cov=True)
     made, determined, converged = stationary(options, matrices)
     fixed = lax.stop_gradient(matrices)
-    status = checks.worst((~converged, Status.DIVERGING), (~determined, Status.RANK_CONDITION))
-    status = jnp.maximum(status, checks.square_roots(fixed, fixed.Q)[2])
-    status = jnp.maximum(status, dispatch.rank_status(system))
+    status = worst((~converged, Status.DIVERGING), (~determined, Status.RANK_CONDITION))
+    status = jnp.maximum(status, checks.square_roots(options, fixed, fixed.Q)[2])
+    status = jnp.maximum(status, faulty)
 
-    assert made.x is not None and made.d is not None
-    joint, late = made.transfer[l : l + n + p], made.transfer[l + n + p :]
+    joint, late = made.transfer[l : l + n + p], made.transfer[l + n + p + layout.states :]
     numbers = (
-        made.x.covariance,
-        made.d.covariance,
+        *(uncertainty.covariance for uncertainty in made.extra),
         joint[: layout.states, -l:],
         pick(joint, layout.inputs)[:, -l:],
         late[:, -l:],
-        dot(side_by_side(matrices.A, matrices.G), joint[:, n + p : 2 * n + p]),
+        dot(matrices.motion, joint[:, n + p : 2 * n + p]),
     )
     *numbers, closed = jax.tree.map(lambda leaf: leaf * jnp.where(status, jnp.nan, 1), numbers)
     return SteadyState(*numbers, status, closed, system.states, system.inputs)  # pyright: ignore

@@ -1,1 +1,1 @@
-"""Pure array functions. Nothing here knows of names, files or error messages."""
+"""The mathematics of one step, as pure functions of NumPy or JAX arrays."""

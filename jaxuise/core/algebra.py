@@ -5,243 +5,159 @@ covariance is singular. The recursions are written once, on a *spread*: whicheve
 algebra keeps.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import block_diag, solve_triangular
-from jaxtyping import Array, Float, Int
+from jax.scipy.linalg import block_diag
+from jaxtyping import Float
 
+from jaxuise.core.arrays import Numbers, namespace
 from jaxuise.core.linalg import (
     diagonal,
     dot,
-    gram_schmidt,
-    householder,
-    pick,
+    identity,
+    on_top,
+    padded,
     side_by_side,
+    solve_lower,
     symmetric,
+    triangular_root,
 )
-from jaxuise.core.precision import epsilon
-
-_LAPACK_FROM = 1600  # entries
-
-
-class Predicted(NamedTuple):
-    """The errors of the predicted x, and of a quantity of the step before."""
-
-    x: Float[Array, "n n"]  # a spread
-    cross: Float[Array, "earlier n"]  # how the earlier quantity goes with it
-    earlier: Float[Array, "earlier _"]  # a spread; as a root, only of what does not go with x
+from jaxuise.core.problem import Options
 
 
 class Conditioned(NamedTuple):
-    """Maps of (the predicted x, the sensors' noise), once the first l of them have been seen.
+    """Rows of independent noises, once the first l of them, the innovations, have been seen.
 
-    Those are the innovations. Then come the state's rows, and last what is added to the earlier
-    quantity.
+    The others are the state's rows, and then those of an earlier quantity.
     """
 
-    white: Float[Array, "l n+l"]  # the innovations, scaled to be independent with unit variance
-    scales: Float[Array, " l"]  # what each was divided by
-    gain: Float[Array, "others l"]  # of the other rows on `white`
-    rows: Float[Array, "others n+l"]  # the other rows, less `gain @ white`
-    state: Float[Array, "N latent"]  # a spread
-    link: Float[Array, "earlier latent"]  # the earlier quantity on the state's latent coordinates
-    noise: Float[Array, "earlier _"]  # the spread of what they leave of it
-    earlier: Float[Array, "earlier _"]  # its whole spread
+    white: Float[Numbers, "l noises"]  # the innovations, made independent and of unit variance
+    scales: Float[Numbers, " l"]  # what each was divided by
+    gain: Float[Numbers, "others l"]  # of the other rows on `white`
+    state: Float[Numbers, "N N"]  # a spread
+    link: Float[Numbers, "earlier N"]  # the earlier quantity on the state's latent coordinates
+    noise: Float[Numbers, "earlier earlier"]  # the spread of what they leave of it
+    earlier: Float[Numbers, "earlier _"]  # its whole spread
 
 
 class Roots:
-    """A spread is a matrix S, and stands for S Sᵀ. The latent coordinates are unit noises."""
-
-    @staticmethod
-    def predict(
-        moves: Float[Array, "n N"],
-        spread: Float[Array, "N latent"],
-        Q: Float[Array, "n n"],
-        positions: tuple[int, ...] | None,
-    ) -> Predicted:
-        """The earlier quantity is these entries of the state, or else its latent coordinates."""
-        n = len(moves)
-        unit = jnp.eye(spread.shape[1], dtype=spread.dtype)
-        earlier = unit if positions is None else pick(spread, positions)
-        rows = jnp.vstack([side_by_side(dot(moves, spread), Q), jnp.pad(earlier, ((0, 0), (0, n)))])
-        if rows.size >= _LAPACK_FROM:
-            factor = householder(rows)
-            return Predicted(factor[:n, :n], factor[n:, :n], factor[n:, n:])
-        factor, rest, _ = gram_schmidt(rows, n, negligible=16 * epsilon(rows.dtype))
-        return Predicted(factor[:n], factor[n:], rest)
+    """A spread is a matrix S, and stands for S Sᵀ. Latent coordinates are the unit noises of S."""
 
     @staticmethod
     def condition(
-        rows: Float[Array, "rows n+l"],
-        predicted: Predicted,
-        R: Float[Array, "l l"],
-        count: Int[Array, ""],
+        rows: Numbers, noises: Sequence[Numbers], l: int, size: int, *, latent: bool = False
     ) -> Conditioned:
-        """Of the l innovations only the first `count` exist."""
-        n, l, above = len(predicted.x), len(R), len(rows) - len(predicted.cross)
-        of_x = dot(rows[:, :n], predicted.x) + jnp.pad(predicted.cross, ((above, 0), (0, 0)))
-        weighted = side_by_side(of_x, dot(rows[:, n:], R))
-        absent = jnp.arange(l) >= count
-        if weighted.size < _LAPACK_FROM:
-            factor, rest, rows = gram_schmidt(weighted, l, count=count, carried=rows)
-            white, rows, gain = rows[:l], rows[l:], factor[l:]
-        else:
-            # An absent innovation gets a noise of its own, or it would take one from the others.
-            own = jnp.diag(absent.astype(rows.dtype))
-            basis, upper = jnp.linalg.qr(side_by_side(weighted[:l], own).T)
-            signs = jnp.where(jnp.diagonal(upper) < 0, -1, 1)[None].astype(rows.dtype)
-            basis, factor = basis[: n + l] * signs, upper.T * signs
-            white = solve_triangular(factor, rows[:l], lower=True)
-            gain = dot(weighted[l:], basis)
-            rows, rest = rows[l:] - dot(gain, white), weighted[l:] - dot(gain, basis.T)
-        scales = jnp.where(absent, 1, diagonal(factor[:l]))
-        state, link, noise = rest[: above - l], rest[above - l :], predicted.earlier
-        return Conditioned(white, scales, gain, rows, state, link, noise, side_by_side(link, noise))
+        """With `latent`, the first noise's latent coordinates lead the earlier quantity.
+
+        One triangularisation gives everything:
+
+            innovations  ⎡ ·  ·  · ⎤     ⎡ Λ           ⎤
+            state        ⎢ ·  ·  · ⎥  →  ⎢ K  S        ⎥
+            earlier      ⎣ ·  ·  · ⎦     ⎣ K  link  S' ⎦
+        """
+        ends = np.cumsum([len(noise) for noise in noises])
+        pairs = zip(noises, ends, strict=True)
+        array = side_by_side(*(dot(rows[:, end - len(S) : end], S) for S, end in pairs))
+        if latent:
+            array = on_top(array[: l + size], identity(rows, size, ends[-1]), array[l + size :])
+        lower, later = triangular_root(array), l + size
+        absent = namespace(rows).diag((diagonal(lower[:l, :l]) == 0).astype(rows.dtype))
+        factor, earlier = lower[:l, :l] + absent, lower[later:, l:]
+        white, state = solve_lower(factor, rows[:l]), lower[l:later, l:later]
+        link, noise = earlier[:, :size], earlier[:, size:]
+        return Conditioned(white, diagonal(factor), lower[l:, :l], state, link, noise, earlier)
 
     @staticmethod
-    def padded(spread: Float[Array, "i j"], entries: int) -> Float[Array, "i+entries j"]:
-        """With more entries, which have no error."""
-        return jnp.pad(spread, ((0, entries), (0, 0)))
-
-    @staticmethod
-    def widened(spread: Float[Array, "i _"], width: int) -> Float[Array, "i width"]:
-        """The same spread, in the shape that the recursion carries."""
-        return jnp.pad(spread, ((0, 0), (0, width - spread.shape[1])))
-
-    @staticmethod
-    def mapped(matrix: Float[Array, "i j"], spread: Float[Array, "j _"]) -> Float[Array, "i _"]:
+    def mapped(matrix: Numbers, spread: Numbers) -> Numbers:
         return dot(matrix, spread)
 
     @staticmethod
-    def of_units(columns: Float[Array, "i _"]) -> Float[Array, "i _"]:
+    def plus(first: Numbers, second: Numbers) -> Numbers:
+        return side_by_side(first, second)
+
+    @staticmethod
+    def of_units(columns: Numbers) -> Numbers:
         """The spread of `columns` times independent unit noises."""
         return columns
 
     @staticmethod
-    def plus(first: Float[Array, "i _"], second: Float[Array, "i _"]) -> Float[Array, "i _"]:
-        return side_by_side(first, second)
-
-    @staticmethod
-    def square(spread: Float[Array, "i _"]) -> Float[Array, "i i"]:
+    def square(spread: Numbers) -> Numbers:
         """The same spread, with as many columns as rows."""
-        if spread.size >= _LAPACK_FROM:
-            return householder(spread)
-        return gram_schmidt(spread, len(spread), negligible=16 * epsilon(spread.dtype)).factor
+        return triangular_root(spread)
 
     @staticmethod
-    def leading(spread: Float[Array, "i _"], count: int) -> Float[Array, "count _"]:
-        return spread[:count]
+    def variances(spread: Numbers) -> Numbers:
+        return (spread**2).sum(-1)
 
     @staticmethod
-    def variances(spread: Float[Array, "i _"]) -> Float[Array, " i"]:
-        return (spread**2).sum(1)
+    def covariance(spread: Numbers) -> Numbers:
+        return symmetric(dot(spread, spread.mT))
 
     @staticmethod
-    def covariance(spread: Float[Array, "i _"]) -> Float[Array, "i i"]:
-        return symmetric(dot(spread, spread.T))
-
-    @staticmethod
-    def unseen(basis: Float[Array, "N σ"]) -> Float[Array, "σ σ"]:
-        """The spread of σ = (latent coordinates, b) before any later output is seen."""
-        size, width = basis.shape
-        return jnp.diag((np.arange(width) < width - size).astype(basis.dtype))
-
-    @staticmethod
-    def readout(basis: Float[Array, "N σ"], spread: Float[Array, "σ σ"]) -> Float[Array, "N _"]:
-        """The state's spread, from that of σ. `basis` is (spread, free)."""
-        return dot(basis, spread)
+    def with_latent(readout: Numbers, spread: Numbers) -> Numbers:
+        """The joint spread of (the latent coordinates of `spread`, `readout` times its noise)."""
+        size = len(spread)
+        return padded(on_top(identity(spread, size), dot(readout, spread)), columns=(0, size))
 
 
 class Covariances:
-    """A spread is a covariance. The latent coordinates are Bryson and Frazier's adjoint.
+    """A spread is a covariance P. Latent coordinates are Bryson and Frazier's adjoint, P⁻¹ error.
 
-    Their spread is then what later outputs add to the filter's covariance, and is indefinite.
+    Their own variance P⁻¹ may not exist. It cancels from every result, and is left out throughout.
     """
 
     @staticmethod
-    def predict(
-        moves: Float[Array, "n N"],
-        spread: Float[Array, "N N"],
-        Q: Float[Array, "n n"],
-        positions: tuple[int, ...] | None,
-    ) -> Predicted:
-        moved = dot(spread, moves.T)
-        x = symmetric(dot(moves, moved)) + Q
-        if positions is None:
-            return Predicted(x, moves.T, jnp.zeros_like(spread))
-        return Predicted(x, pick(moved, positions), pick(pick(spread, positions).T, positions))
-
-    @staticmethod
     def condition(
-        rows: Float[Array, "rows n+l"],
-        predicted: Predicted,
-        R: Float[Array, "l l"],
-        count: Int[Array, ""],
+        rows: Numbers, noises: Sequence[Numbers], l: int, size: int, *, latent: bool = False
     ) -> Conditioned:
-        l, above = len(R), len(rows) - len(predicted.cross)
-        noise = block_diag(predicted.x, R)
-        cross = jnp.pad(predicted.cross, ((0, 0), (0, l)))
-        weighted = dot(rows, noise) + jnp.pad(cross, ((above, 0), (0, 0)))
-        absent = jnp.diag((jnp.arange(l) >= count).astype(rows.dtype))
+        noise, later = block_diag(*noises), l + size
+        cross = jnp.zeros_like(rows)  # each row's covariance with the noises, beyond `rows @ noise`
+        if latent:
+            rows = on_top(rows[:later], jnp.zeros_like(rows[l:later]), rows[later:])
+            cross = padded(identity(rows, size, len(noise)), rows=(later, len(rows) - later - size))
+        weighted = dot(rows, noise) + cross
+        absent = jnp.diag((~(rows[:l] != 0).any(1)).astype(rows.dtype))
         factor = lax.linalg.cholesky(dot(weighted[:l], rows[:l].T) + absent)
-        white = solve_triangular(factor, rows[:l], lower=True)
+        white = lax.linalg.triangular_solve(factor, rows[:l], left_side=True, lower=True)
         gain = dot(weighted[l:], white.T)
-        after = rows[l:] - dot(gain, white)
-        own, added = after[: above - l], after[above - l :]
-        state, link = Covariances.mapped(own, noise), dot(weighted[above:], own.T)
-        earlier = predicted.earlier + symmetric(dot(dot(added, noise) + 2 * cross, added.T))
-        return Conditioned(white, diagonal(factor), gain, after, state, link, earlier, earlier)
+        own, earlier = jnp.split(rows[l:] - dot(gain, white), [size])
+        state, link = Covariances.mapped(own, noise), dot(weighted[later:], own.T)
+        earlier = symmetric(dot(dot(earlier, noise) + 2 * cross[later:], earlier.T))
+        return Conditioned(white, diagonal(factor), gain, state, link, earlier, earlier)
 
     @staticmethod
-    def padded(spread: Float[Array, "i i"], entries: int) -> Float[Array, "i+entries i+entries"]:
-        return jnp.pad(spread, (0, entries))
+    def mapped(matrix: Numbers, spread: Numbers) -> Numbers:
+        return symmetric(dot(dot(matrix, spread), matrix.mT))
 
     @staticmethod
-    def widened(spread: Float[Array, "i i"], width: int) -> Float[Array, "i i"]:
-        return spread
-
-    @staticmethod
-    def mapped(matrix: Float[Array, "i j"], spread: Float[Array, "j j"]) -> Float[Array, "i i"]:
-        return symmetric(dot(dot(matrix, spread), matrix.T))
-
-    @staticmethod
-    def of_units(columns: Float[Array, "i _"]) -> Float[Array, "i i"]:
-        return dot(columns, columns.T)
-
-    @staticmethod
-    def plus(first: Float[Array, "i i"], second: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    def plus(first: Numbers, second: Numbers) -> Numbers:
         return first + second
 
     @staticmethod
-    def square(spread: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    def of_units(columns: Numbers) -> Numbers:
+        return dot(columns, columns.mT)
+
+    @staticmethod
+    def square(spread: Numbers) -> Numbers:
         return spread
 
     @staticmethod
-    def leading(spread: Float[Array, "i i"], count: int) -> Float[Array, "count count"]:
-        return spread[:count, :count]
-
-    @staticmethod
-    def variances(spread: Float[Array, "i i"]) -> Float[Array, " i"]:
+    def variances(spread: Numbers) -> Numbers:
         return diagonal(spread)
 
     @staticmethod
-    def covariance(spread: Float[Array, "i i"]) -> Float[Array, "i i"]:
+    def covariance(spread: Numbers) -> Numbers:
         return spread
 
     @staticmethod
-    def unseen(basis: Float[Array, "N σ"]) -> Float[Array, "σ σ"]:
-        return jnp.zeros((basis.shape[1], basis.shape[1]), basis.dtype)
-
-    @staticmethod
-    def readout(basis: Float[Array, "N σ"], spread: Float[Array, "σ σ"]) -> Float[Array, "N N"]:
-        return basis[:, : len(basis)] + Covariances.mapped(basis, spread)
+    def with_latent(readout: Numbers, spread: Numbers) -> Numbers:
+        below = side_by_side(readout, Covariances.mapped(readout, spread))
+        return on_top(padded(readout.T, columns=(len(spread), 0)), below)
 
 
-Algebra = type[Roots] | type[Covariances]
-
-
-def algebra_for(differentiable: bool) -> Algebra:
-    return Covariances if differentiable else Roots
+def algebra_for(options: Options) -> type[Roots] | type[Covariances]:
+    return Covariances if options.differentiable else Roots

@@ -1,162 +1,124 @@
-"""Which outputs are spent on the unknowns at each step, and which are left as innovations.
+"""The paper's decomposition: which outputs are spent on the inputs, and which are innovations.
 
-After y[k] the joint vector s = (x, d) is known as an estimate, plus a random error, plus `free` b
-for a wholly unknown b. At the next step b and the new input are the unknowns. Eliminating them
-from the outputs splits those into spent ones and innovations, and yields the next `free`. Gaps,
-delays, an unknown start and every rank of H are this one step. It sees neither Q, R nor the data.
+After y[k], what is known of s = (x[k], d[k]) is kept as equations
 
-`free` is a projector whose nonzero columns sit at their pivots, so b is those entries of s, and the
-estimate and the error are zero there. In the regular case only its columns for d are kept.
+    M s = m + error.
+
+In the paper's setting they are explicit: m holds the estimates of x and of d1, the part of d that H
+shows, and M only blanks the rest, d2. This module takes a step from one such form to the next, and
+`implicit.py` takes all the others. Both work in natural units, and see neither Q, R nor the data.
 """
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from jaxuise.core import loops
-from jaxuise.core.elimination import eliminate
-from jaxuise.core.linalg import diagonal, dot, gram_schmidt, pick, side_by_side
-from jaxuise.core.precision import cancelled_below
+from jaxuise.core.arrays import Numbers, constant, namespace
+from jaxuise.core.linalg import dot, identity, on_top, packing, padded, side_by_side
+from jaxuise.core.precision import safe_gain
 from jaxuise.core.problem import Matrices, Options
+from jaxuise.core.ranks import Eliminated, Inexact, eliminate
 
-_LOYALTY = 4  # a pivot is kept until another is this much better, so that `free` can settle
+
+class Equations(NamedTuple):
+    """M, and the solution s = readout m + free b, in which nothing is known of b."""
+
+    M: Float[Numbers, "N N"]  # row i is the equation for s[i], and is zero if there is none
+    readout: Float[Numbers, "N N"]
+    free: Float[Numbers, "N N"]
+    explicit: Bool[Numbers, ""]  # whether m is itself the estimate, and all of x is determined
+
+    @staticmethod
+    def projecting(free: Float[Numbers, "N N"], explicit: Bool[Numbers, ""]) -> "Equations":
+        """m is s, less its part along the projector `free`."""
+        M = identity(free, len(free)) - free
+        return Equations(M, M, free, namespace(free).asarray(explicit))
+
+    def readout_in(self, units: Float[Numbers, " N"]) -> Float[Numbers, "N N"]:
+        """For m and s in the user's units."""
+        return self.readout * (units[:, None] / units)
 
 
 class Split(NamedTuple):
-    """Rows that are free of the unknowns, as maps of the predicted x and of D u - y."""
+    """Combinations of (m[k - 1], B u[k - 1], y[k] - D u[k]) that no unknown can move.
 
-    rows: Float[Array, "rows n+l"]  # l for innovations, then s[k], then the earlier quantity
-    innovations: Int[Array, ""]  # how many; they come first, and the rest of the l rows are zero
+    The first l rows are innovations, the next N are m[k], and the last N give
+    s[k - 1] - carried s[k] - lost b. The columns for m[k - 1] leave out what it adds through the
+    predicted state, [A G] m[k - 1], which goes with B u[k - 1].
+    """
 
-
-class Plan(NamedTuple):
-    """One step. The earlier quantity is d[k - 1] for a filter and b[k - 1] for the smoother."""
-
-    split: Split
-    free: Float[Array, "N width"]
-    carried: Float[Array, "earlier width"]  # how the earlier quantity depends on the new b
-    lost: Float[Array, "earlier unknowns"]  # and on unknowns that no later output will see
-    undetermined: Bool[Array, " N"]  # the entries of s[k] that depend on b
-    unresolved: Bool[Array, " earlier"]  # those of the earlier quantity that depend on any unknown
-    volume: Float[Array, ""]  # the log-determinant that makes the innovations' rows orthonormal
-    kept: Float[Array, "earlier earlier"] | None  # filters: projects on what y[k - 1] gave of d
-    direct: Split | None  # PLISE: the same split for a known x
-    predictable: Bool[Array, ""]  # whether x[k - 1] was determined, and d[k - 1] now is
+    rows: Float[Numbers, "l+2*N N+n+l"]
+    innovations: Int[Numbers, ""]  # how many; they come first, and the rest of the l rows are zero
+    equations: Equations
+    carried: Float[Numbers, "N N"]
+    lost: Float[Numbers, "N N"]  # the directions that no output will ever see
 
 
-def natural_weights(matrices: Matrices, depth: int) -> Float[Array, " l+N"]:
-    """How much one unit of each output, state and input shows above the sensors' noise."""
-    A, _, C, _, G, H, _, R = (
-        jnp.abs(M).max(0) if M.ndim == 3 else jnp.abs(M) for M in lax.stop_gradient(matrices)
-    )
-    n = len(A)
-    outputs = lax.rsqrt(R.max(1, where=np.eye(len(R), dtype=bool), initial=0))
-    moves = side_by_side(A, G)
+def feedthrough(options: Options, H: Float[Numbers, "*steps l p"]) -> Eliminated:
+    """The paper's transformation, by elimination where it uses singular vectors.
 
-    def deepen(step: Any, seen: Array) -> Array:
-        later = (seen[:n, None] * moves).max(0)
-        return jnp.where((step < 2) | (seen == 0), jnp.maximum(seen, later / 2), seen)
-
-    seen = (outputs[:, None] * side_by_side(C, H)).max(0)
-    seen = deepen(0, seen) if depth == 1 else loops.repeat(depth, deepen, seen)
-    weights = jnp.concatenate([outputs, jnp.where(seen > 0, seen, 1)])
-    # Equal entries are common, and rounding should not be what chooses among them.
-    return weights * np.linspace(1.01, 1, len(weights), dtype=weights.dtype)
+    inverse      d1 = Σ⁻¹ T1 (y - C x)
+    left_null    T2, so that z2 = T2 y holds no input
+    null         V2, the directions of d2
+    """
+    H = Inexact.given(H, options.precision)
+    return eliminate(H, options.precision, differentiable=options.differentiable)
 
 
-def start(options: Options, sizes: tuple[int, ...], dtype: Any) -> Float[Array, "N width"]:
-    n, p = sizes[:2]
-    if options.regular:
-        return jnp.zeros((n + p, p), dtype)
-    return jnp.diag(np.isin(np.arange(n + p), options.layout.unknown_start).astype(dtype))
+def delayed(
+    options: Options, step: Matrices, T2: Inexact, V2: Float[Numbers, "*steps p p"]
+) -> tuple[Eliminated, Bool[Numbers, "*steps"]]:
+    """C2 G2 = T2 C G V2, by which z2[k] shows d2[k - 1], and whether the rank condition holds."""
+    C2G2 = T2.times(step.C).times(step.G).times(V2)
+    shown = eliminate(C2G2, options.precision, differentiable=options.differentiable)
+    return shown, shown.rank == (V2 != 0).any(-2).sum(-1)
 
 
-def anchors(free: Float[Array, "N width"]) -> Bool[Array, " N"]:
-    """The entries of s that stand for b."""
-    size, width = free.shape
-    return ((free != 0) & np.eye(size, width, width - size, dtype=bool)).any(1)
+def after_feedthrough(direct: Eliminated, n: int) -> Equations:
+    """x and d1 are determined, and d2 is free."""
+    return Equations.projecting(padded(direct.null.cleaned, (n, 0), (n, 0)), np.True_)
 
 
-@functools.partial(jax.jit, static_argnums=0, inline=True)  # traced once for all its callers
-def plan(
+def split(
     options: Options,
     step: Matrices,
-    free: Float[Array, "N width"],
-    observed: Bool[Array, " l"],
-    weights: Float[Array, " l+N"],
-) -> Plan:
-    n, p, l, _ = step.sizes
-    size, width = free.shape
-    held = anchors(free)
-    if options.filters:
-        earlier = pick(free, options.layout.inputs)
-    else:
-        earlier = jnp.diag(held.astype(free.dtype))[: size if options.method == "smooth" else 0]
-    weights = weights * jnp.concatenate([jnp.ones(l, int), jnp.where(held, _LOYALTY, 1)]).astype(
-        weights.dtype
-    )
-    split, by_pivot, lost = _split(options, step, free, earlier, observed, weights)
-    remaining = by_pivot[l:, l + size - width :]
+    direct: Eliminated,
+    before: Equations,
+    observed: Bool[Numbers, " l"],
+) -> tuple[Split, Bool[Numbers, ""], Bool[Numbers, ""]]:
+    """The paper's three steps, whether its rank condition holds, and whether they may be taken.
 
-    # One orthogonalisation serves both the innovations' volume and the projector.
-    q = len(earlier) if options.filters else 0
-    basis = jnp.vstack([earlier.T, jnp.eye(q, dtype=free.dtype)]) if q else free[:0, :0]
-    both = jax.scipy.linalg.block_diag(split.rows[:l, n:], basis)
-    factor, rest, _ = gram_schmidt(
-        both, l + (width if q else 0), negligible=cancelled_below(free.dtype)
-    )
-    scales = diagonal(factor[:l, :l])
+    With x̄ = A x̂[k - 1] + G1 d̂1[k - 1] + B u[k - 1], and the residual r = y[k] - D u[k] - C x̄,
 
-    direct = None
-    if options.method == "plise":
-        direct, _, _ = _split(options, step, free[:, :0], free[:0, :0], observed, weights)
-    return Plan(
-        split=split,
-        free=remaining[:size],
-        carried=remaining[size:],
-        lost=lost,
-        undetermined=(remaining[:size] != 0).any(1),
-        unresolved=(remaining[size:] != 0).any(1) | (lost != 0).any(1),
-        volume=jnp.log(jnp.where(scales > 0, scales, 1)).sum(),
-        kept=rest[:q, l:] if options.filters else None,
-        direct=direct,
-        predictable=~(
-            (free[:n] != 0).any() | (by_pivot[l + size :, l:] != 0).any() | (lost != 0).any()
-        ),
+        d̂2[k - 1] = M2 T2 r                     input estimation, with M2 C2 G2 = I
+        x*[k]     = x̄ + G2 d̂2[k - 1]            time update
+        d̂1[k]     = Σ⁻¹ T1 (y - D u - C x*)
+        ν         = (I - C2 G2 M2) T2 r          the innovations, for the measurement update
+
+    Any such M2 and T1 will do: conditioning on ν then makes each the paper's best one.
+    """
+    xp, (n, p, l, _) = namespace(step), step.sizes
+    T2, V2 = direct.left_null, before.free[n:, n:]
+    shown, rank_condition = delayed(options, step, T2, V2)
+    d2 = dot(V2, dot(shown.inverse, T2.values))
+    x = dot(step.G, d2)
+    d1 = direct.inverse - dot(dot(direct.inverse, step.C), x)
+    spare = observed & ~direct.spent & ~shown.spent
+    innovation = dot(dot(packing(spare, x), shown.left_null.values), T2.values)
+
+    of_r = on_top(innovation, x, d1, padded(d2, rows=(n, 0)))
+    of_prediction = padded(identity(x, n), rows=(l, n + 2 * p)) - dot(of_r, step.C)
+    rows = side_by_side(padded(identity(x, n + p), rows=(l + n + p, 0)), of_prediction, of_r)
+    count, nothing = spare.sum(dtype=np.int32), xp.zeros_like(before.M)
+    safe = abs(constant(of_r)).max() <= safe_gain(options.arithmetic)
+    return (
+        Split(rows, count, after_feedthrough(direct, n), nothing, nothing),
+        rank_condition,
+        before.explicit & rank_condition & safe & ~unchecked(p, count, observed),
     )
 
 
-def _split(
-    options: Options, step: Matrices, free: Array, earlier: Array, observed: Array, weights: Array
-) -> tuple[Split, Array, Array]:
-    n, p, l, _ = step.sizes
-    dtype = free.dtype
-    C, H = (jnp.where(observed[:, None], M, 0) for M in (step.C, step.H))
-
-    def effects(moves: Array, C: Array, H: Array, free: Array, earlier: Array) -> Array:
-        """What the unknowns do to the outputs, to s[k] and to the earlier quantity."""
-        moved = dot(moves, free)
-        of_b = jnp.vstack([dot(C, moved), moved, jnp.zeros((p, free.shape[1]), dtype), earlier])
-        return side_by_side(of_b, jnp.vstack([H, jnp.eye(n + p + len(earlier), p, -n, dtype)]))
-
-    parts = (side_by_side(step.A, step.G), C, H, free, earlier)
-    done = eliminate(
-        effects(*parts),
-        effects(*map(jnp.abs, parts)),
-        weights,
-        leading=l,
-        differentiable=options.differentiable,
-    )
-    by_pivot = done.by_pivot
-    maps = jnp.eye(len(by_pivot), l + n, dtype=dtype) - by_pivot[:, : l + n]
-    active = observed & ~done.pivots[:, :l].any(0)
-    place = jnp.where(np.tri(l, k=-1, dtype=bool), active[None], False).sum(1)
-    packing = (jnp.arange(l)[:, None] == place[None]) & active[None]
-    maps = jnp.vstack([dot(packing.astype(dtype), maps[:l]), maps[l:]])
-    rows = side_by_side(dot(maps[:, :l], C) + maps[:, l:], maps[:, :l])
-    return Split(rows, active.sum(dtype=jnp.int32)), by_pivot, done.without_pivot[l + n + p :]
+def unchecked(p: int, innovations: Int[Numbers, ""], observed: Bool[Numbers, " l"]) -> Numbers:
+    """Whether a gap has left no spare output. Errors may then grow until the others return."""
+    return (innovations == 0) & ~observed.all() & (p > 0)

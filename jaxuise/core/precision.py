@@ -1,8 +1,13 @@
-"""The working precision, and every threshold that follows from it. All are relative."""
+"""The working precision, and the thresholds that follow from it. All are relative."""
+
+import functools
+from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import DTypeLike
+
+NEARLY_LOWER_RANK = 2e-3  # what four digits can leave of a rank that H does not have
 
 
 def working_dtype() -> np.dtype:
@@ -10,6 +15,7 @@ def working_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
+@functools.cache
 def epsilon(dtype: DTypeLike) -> float:
     return float(np.finfo(np.dtype(dtype)).eps)
 
@@ -19,9 +25,33 @@ def cancelled_below(dtype: DTypeLike) -> float:
     return 2 * epsilon(dtype) ** (2 / 3)
 
 
+def unseen_below(dtype: DTypeLike) -> float:
+    """An effect on the outputs that is this small, in natural units, is not kept."""
+    return max(1e-12, 16 * epsilon(dtype))
+
+
+def solvable_above(dtype: DTypeLike) -> float:
+    """The smoother solves for an earlier unknown only if this much of its effect is its own."""
+    return epsilon(dtype) ** 0.5
+
+
+def hidden_above(dtype: DTypeLike) -> float:
+    """An entry is undetermined if it has this share, in natural units, of a free direction."""
+    return max(1e-7, 400 * epsilon(dtype))
+
+
+def safe_gain(dtype: DTypeLike) -> float:
+    """The most that solving for an unknown may magnify the noise, in natural units."""
+    return min(1e4, epsilon(dtype) ** -0.36)
+
+
 def unchanged_below(dtype: DTypeLike) -> float:
     """A recursion that moves by less than this in a step is moving by rounding alone."""
     return epsilon(dtype) ** 0.75
+
+
+def unchanged(change: Any, scale: Any) -> Any:
+    return (abs(change) <= unchanged_below(change.dtype) * abs(scale)).all()
 
 
 def singular_below(dtype: DTypeLike) -> float:

@@ -3,44 +3,59 @@
 from typing import Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxuise.core import loops
+from jaxuise.core.arrays import Numbers, namespace
+from jaxuise.core.linalg import side_by_side
+
+Method = Literal["ulise", "plise", "smooth", "likelihood", "score"]
 
 
 class Matrices(NamedTuple):
-    """A system whose p inputs are all wholly unknown. Priors have become states."""
+    """A system whose p inputs are all wholly unknown. Priors have become states.
 
-    A: Float[Array, "*steps n n"]
-    B: Float[Array, "*steps n m"]
-    C: Float[Array, "*steps l n"]
-    D: Float[Array, "*steps l m"]
-    G: Float[Array, "*steps n p"]
-    H: Float[Array, "*steps l p"]
-    Q: Float[Array, "*steps n n"]
-    R: Float[Array, "*steps l l"]
+    In a step that leads to y[k], A, B, G and Q are those of time k - 1, and the rest of time k.
+    """
+
+    A: Float[Numbers, "*steps n n"]
+    B: Float[Numbers, "*steps n m"]
+    C: Float[Numbers, "*steps l n"]
+    D: Float[Numbers, "*steps l m"]
+    G: Float[Numbers, "*steps n p"]
+    H: Float[Numbers, "*steps l p"]
+    Q: Float[Numbers, "*steps n n"]
+    R: Float[Numbers, "*steps l l"]
 
     @property
     def sizes(self) -> tuple[int, int, int, int]:
         """n, p, l and m."""
         return self.A.shape[-1], self.G.shape[-1], self.C.shape[-2], self.B.shape[-1]
 
+    @property
+    def motion(self) -> Float[Numbers, "n N"]:
+        """[A G], which acts on s = (x, d)."""
+        return side_by_side(self.A, self.G)
+
+    @property
+    def sensors(self) -> Float[Numbers, "l N"]:
+        """[C H], which acts on s = (x, d)."""
+        return side_by_side(self.C, self.H)
+
     def varies(self, names: str = "ABCDGHQR") -> bool:
         """Whether any of these matrices has a time axis."""
         return any(getattr(self, name).ndim == 3 for name in names)
 
-    def arriving(self) -> "Matrices":
-        """Row k holds what leads to y[k]: A, B, G and Q of step k - 1, and C, D, H, R of step k."""
+    def as_steps(self) -> "Matrices":
+        """From rows by time to rows by step. Step 0 uses none of its A, B, G and Q."""
         late = {name: getattr(self, name) for name in "ABGQ" if self.varies(name)}
-        return self._replace(**{name: jnp.roll(M, 1, axis=0) for name, M in late.items()})
+        return self._replace(**{name: namespace(M).roll(M, 1, axis=0) for name, M in late.items()})
 
-    def at(self, k: Int[Array, ""], first: Bool[Array, ""]) -> "Matrices":
-        """Row k of `arriving`. Nothing leads to the first step, so there the state stands still."""
-        now = jax.tree.map(lambda M: loops.take(M, k) if M.ndim == 3 else M, self)
-        still = {name: jnp.where(first, 0, getattr(now, name)) for name in "BGQ"}
-        eye = jnp.eye(len(now.A), dtype=now.A.dtype)
-        return now._replace(A=jnp.where(first, eye, now.A), **still)
+    def at(self, k: Int[Numbers, ""]) -> "Matrices":
+        if not self.varies():
+            return self
+        return jax.tree.map(lambda M: loops.take(M, k) if M.ndim == 3 else M, self)
 
 
 class Layout(NamedTuple):
@@ -55,52 +70,30 @@ class Options(NamedTuple):
     """The static choices. Each distinct value compiles its own program."""
 
     layout: Layout
-    method: Literal["ulise", "plise", "smooth", "likelihood"]
+    method: Method
+    precision: np.dtype  # to which the matrices are known
     lag: int | None = None  # for "smooth"; None is the whole record
     full_cov: bool = False
-    missing: bool = False  # whether the record may have gaps
     parallel: bool = False  # whether the means use an associative scan
     settle: bool = True  # whether settled gains are frozen; off, it is the plain recursion
     differentiable: bool = False  # covariances and fixed trip counts, in place of square roots
+    host: bool = False  # whether the record is swept in NumPy
+
+    @property
+    def arithmetic(self) -> np.dtype:
+        return np.dtype(np.float64) if self.host else self.precision
 
     @property
     def filters(self) -> bool:
         return self.method in ("ulise", "plise")
-
-    @property
-    def regular(self) -> bool:
-        """Whether x[k] is always determined by y[k], which is the paper's setting."""
-        return self.filters and not self.missing and not self.layout.unknown_start
 
 
 class Problem(NamedTuple):
     """A system, its start and a batch of records that share their gaps."""
 
     matrices: Matrices
-    x0: Float[Array, "#runs n"]
-    P0: Float[Array, "n n"]
-    y: Float[Array, "#runs T l"]
-    u: Float[Array, "#runs T m"]
-    observed: Bool[Array, "T l"] | None
-
-
-class Segment(NamedTuple):
-    """Consecutive steps of a problem."""
-
-    matrices: Matrices  # as they arrive, with Q and R in the form that the algebra keeps
-    data: Float[Array, "runs steps known"]  # u[k - 1], u[k] and y[k]
-    observed: Bool[Array, "steps l"] | None
-    first: Bool[Array, ""]  # whether it starts the record
-    valid: Int[Array, ""]  # how many of its steps count
-
-    @property
-    def length(self) -> int:
-        return self.data.shape[1]
-
-    @property
-    def complete_from(self) -> Int[Array, ""]:
-        """The step after its last gap."""
-        if self.observed is None:
-            return jnp.int32(0)
-        ends = jnp.arange(1, self.length + 1, dtype=jnp.int32)
-        return jnp.where(self.observed.all(1) | (ends > self.valid), 0, ends).max()
+    x0: Float[Numbers, "#runs n"]
+    P0: Float[Numbers, "n n"]
+    y: Float[Numbers, "#runs T l"]
+    u: Float[Numbers, "#runs T m"]
+    observed: Bool[Numbers, "T l"] | None

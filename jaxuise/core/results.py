@@ -2,33 +2,65 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
-from jaxuise.core.gains import Uncertainty
-from jaxuise.core.linalg import root
+from jaxuise.core.algebra import algebra_for
+from jaxuise.core.arrays import Numbers, namespace, on_host
+from jaxuise.core.linalg import pick, root
+from jaxuise.core.problem import Options
+
+
+class Uncertainty(NamedTuple):
+    """Of x or of d."""
+
+    variances: Float[Numbers, "*steps size"]
+    covariance: Float[Numbers, "*steps size size"] | None
+    undetermined: Bool[Numbers, "*steps size"]
+
+    @staticmethod
+    def of(options: Options, spread: Numbers, undetermined: Numbers) -> "Uncertainty":
+        algebra = algebra_for(options)
+        covariance = algebra.covariance(spread) if options.full_cov else None
+        return Uncertainty(algebra.variances(spread), covariance, undetermined)
+
+    @staticmethod
+    def of_entries(
+        options: Options,
+        entries: tuple[int, ...],
+        to_s: Numbers,
+        spread: Numbers,
+        undetermined: Numbers,
+    ) -> "Uncertainty":
+        """Of some entries of s, which is `to_s` times a vector with this spread."""
+        spread = algebra_for(options).mapped(pick(to_s, entries), spread)
+        return Uncertainty.of(options, spread, pick(undetermined, entries, -1))
 
 
 class Signal(NamedTuple):
     """x or d. The uncertainty, which the runs share, has a run axis of length 1."""
 
-    value: Float[Array, "runs steps size"]
-    std: Float[Array, "1 steps size"]
-    cov: Float[Array, "1 steps size size"] | None
+    value: Float[Numbers, "runs steps size"]
+    std: Float[Numbers, "1 steps size"]
+    cov: Float[Numbers, "1 steps size size"] | None
 
     @staticmethod
-    def of(value: Float[Array, "runs steps size"], uncertainty: Uncertainty) -> "Signal":
+    def of(value: Float[Numbers, "runs steps size"], uncertainty: Uncertainty) -> "Signal":
         """`uncertainty` has a time axis, which may have length 1."""
         variances, cov, undetermined = uncertainty
-        _, steps, size = value.shape
-        std = jnp.where(undetermined, jnp.inf, root(variances))
+        xp, (_, steps, size) = namespace(value, uncertainty), value.shape
+        std = xp.broadcast_to(xp.where(undetermined, np.inf, root(variances)), (1, steps, size))
         if cov is not None:
-            blank = np.where(np.eye(size), np.inf, np.nan).astype(cov.dtype)[None]
-            cov = jnp.where(undetermined[:, None] | undetermined[..., None], blank, cov)
-            cov = jnp.broadcast_to(cov, (1, steps, size, size))
-        value = jnp.where(undetermined[None], jnp.nan, value)
-        return Signal(value, jnp.broadcast_to(std, (1, steps, size)), cov)
+            blank = np.where(np.eye(size), np.inf, np.nan).astype(cov.dtype)
+            cov = xp.where(undetermined[:, None] | undetermined[..., None], blank, cov)
+            cov = xp.broadcast_to(cov, (1, steps, size, size))
+        return Signal(blanked(value, undetermined), std, cov)
+
+
+def blanked(values: Numbers, absent: Bool[Numbers, "..."]) -> Numbers:
+    if on_host(absent) and not absent.any():
+        return values
+    return namespace(values, absent).where(absent, np.nan, values)
 
 
 class Results(NamedTuple):
@@ -36,5 +68,5 @@ class Results(NamedTuple):
 
     x: Signal | None
     d: Signal | None
-    innovation: Float[Array, "runs T innovations"] | None
-    log_likelihood: Float[Array, " runs"]
+    innovation: Float[Numbers, "runs T innovations"] | None
+    log_likelihood: Float[Numbers, " runs"]

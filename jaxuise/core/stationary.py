@@ -9,13 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxuise.core import decomposition, gains, loops
-from jaxuise.core.decomposition import Plan
-from jaxuise.core.gains import Gains
+from jaxuise.core import filters, loops, plan
+from jaxuise.core.decomposition import after_feedthrough
+from jaxuise.core.filters import Gains
 from jaxuise.core.linalg import dot, root, symmetric
-from jaxuise.core.precision import epsilon
+from jaxuise.core.plan import Plan
+from jaxuise.core.precision import epsilon, unchanged
 from jaxuise.core.problem import Matrices, Options
-from jaxuise.core.settling import unchanged
+from jaxuise.core.units import natural_units
 
 _MOST_STEPS = 100_000  # of PLISE's recursion, which is no Riccati equation and cannot be doubled
 
@@ -37,7 +38,7 @@ class _Recursion(NamedTuple):
         """The next covariance, the closed loop, the whitened innovations' rows, and the gains."""
         l, size = self.step.sizes[2], len(P)
         units = self.scale[:, None] * self.scale[None]
-        after, made = gains.update(options, self.step, self.plan, P * units)
+        after, made = filters.update(options, self.step, self.plan, P * units)
         rows = made.transfer[:, :size] * self.scale[None]
         return after / units, rows[l : l + size] / self.scale[:, None], rows[:l], made
 
@@ -115,7 +116,7 @@ def _iterated(options: Options, recursion: _Recursion, start: Array) -> Array:
 
 def _same(after: Array, before: Array, slack: float = 1) -> Array:
     deviation = root(jnp.diagonal(after)) + epsilon(after.dtype) ** 0.5
-    return unchanged(after, before, slack * deviation[:, None] * deviation[None])
+    return unchanged(after - before, slack * deviation[:, None] * deviation[None])
 
 
 def stationary(options: Options, matrices: Matrices) -> Stationary:
@@ -128,21 +129,24 @@ def stationary(options: Options, matrices: Matrices) -> Stationary:
         Q=symmetric(matrices.Q),
         R=symmetric(matrices.R),
     )
-    weights, observed = decomposition.natural_weights(step, n), jnp.ones(l, bool)
-    # The first step leaves the kernel of H free, and so does every later one.
-    free = decomposition.start(options, step.sizes, dtype)
-    free = decomposition.plan(options, step, free, observed, weights).free
-    plan = decomposition.plan(options, step, free, observed, weights)
-    recursion = _Recursion(step, plan, 1 / weights[l:])
+    units, observed = natural_units(step), jnp.ones(l, bool)
+    before = after_feedthrough(
+        plan.attempt(options, step, units, plan.start(options, step), observed).direct, n
+    )
+    tried = plan.attempt(options, step, units, before, observed)._replace(regular=jnp.bool_(True))
+    made = plan.completed(options, tried, tried.split, units, before, observed)
+    # One unit of s is what moves an output by its noise.
+    noise = lax.stop_gradient(root(jnp.diagonal(step.R)) / units.y).min()
+    recursion = _Recursion(step, made, units.s * noise)
 
     if options.method == "ulise":
         P = _riccati(options, recursion)
     else:
-        best = _riccati(
-            options, lax.stop_gradient(recursion._replace(plan=plan._replace(direct=None)))
-        )
+        best = _riccati(options, lax.stop_gradient(recursion._replace(plan=plan.for_ulise(made))))
         P = _iterated(options, recursion, best)
     after, closed, _, made = recursion.advance(options, P)
     after, P, closed = lax.stop_gradient((after, P, closed))
     decays = jnp.abs(_summed(closed, P)[1]).max() < 0.5
-    return Stationary(made, plan.predictable, decays & _same(after, P, epsilon(dtype) ** -0.375))
+    return Stationary(
+        made, tried.rank_condition, decays & _same(after, P, epsilon(dtype) ** -0.375)
+    )

@@ -1,6 +1,12 @@
 """The failures that are reported, rather than raised, under `jit`, `vmap` and `grad`."""
 
 import enum
+import functools
+from typing import Any
+
+import numpy as np
+
+from jaxuise.core.arrays import Numbers, namespace
 
 
 class Status(enum.IntEnum):
@@ -20,6 +26,13 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause and the remedy."""
         return _MESSAGES[self]
+
+
+def worst(*findings: tuple[Any, Status]) -> Numbers:
+    """The largest status whose condition holds."""
+    xp = namespace([found for found, _ in findings])
+    codes = (xp.where(found, np.int32(status), np.int32(0)) for found, status in findings)
+    return functools.reduce(xp.maximum, codes)
 
 
 _MESSAGES = {

@@ -1,12 +1,13 @@
 """From a status to an error or a warning that names the cause, when nothing is traced."""
 
-import warnings
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
+from jaxuise.core.problem import Method
 from jaxuise.core.status import Status
-from jaxuise.errors import DataError, EstimationWarning, ModelError
+from jaxuise.engine.solve import Health
+from jaxuise.errors import DataError, ModelError
 from jaxuise.model import findings, validation
 from jaxuise.model.system import MATRICES, System
 
@@ -40,12 +41,21 @@ def fail(system: System, status: Status) -> NoReturn:
     raise (DataError if status == Status.BAD_DATA else ModelError)(status.message)
 
 
-def diverges(system: System, method: Any, status: Status, *, stacklevel: int = 5) -> bool:
+def reported(system: System, method: Method, health: Health) -> Status:
+    """Raise or warn for what a concrete call has found."""
+    status = Status(int(health.status))
+    if status > Status.DIVERGING:
+        fail(system, status)
+    doubtful = status == Status.DIVERGING or not (health.stable or method == "likelihood")
+    return Status.DIVERGING if doubtful and diverges(system, method, status) else status
+
+
+def diverges(system: System, method: Method, status: Status) -> bool:
     """Warn if the errors grow without bound, even where the record is too short to show it."""
     cause = findings.instability(system, "plise" if method == "plise" else "ulise")
     if cause is None and status == Status.OK:
         return False
     if cause is not None and method == "smooth":
         cause = cause.replace("ULISE", "The smoother", 1)
-    warnings.warn(cause or status.message, EstimationWarning, stacklevel=stacklevel)
+    validation.warn(cause or status.message)
     return True

@@ -1,114 +1,48 @@
-"""The way from a public call into the core: check, batch, solve, diagnose."""
+"""The way from a public call into the engine: on the host if all is concrete, and else in JAX."""
 
 import functools
 import math
 from typing import Any, Literal, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxuise.core import checks
+from jaxuise.core import loops
+from jaxuise.core.arrays import Numbers, broadcasting, namespace
 from jaxuise.core.precision import working_dtype
-from jaxuise.core.problem import Options, Problem
+from jaxuise.core.problem import Layout, Method, Options, Problem
 from jaxuise.core.results import Results, Signal
-from jaxuise.core.solve import Health, solve
-from jaxuise.core.status import Status
+from jaxuise.core.score import Score
+from jaxuise.engine import derivatives, planning, solve
+from jaxuise.engine.planning import Schedule
+from jaxuise.engine.solve import Health
 from jaxuise.estimators import arguments, diagnosis
 from jaxuise.estimators.arguments import Call, Start
-from jaxuise.model.augment import Augmented, augment
+from jaxuise.model.augment import augment, in_numpy
+from jaxuise.model.priors import Matern
 from jaxuise.model.system import System
-from jaxuise.model.validation import Numbers, is_traced, on_device
+from jaxuise.model.validation import is_traced
 
 Gaps = Literal["none", "shared", "own"]
 
-_INSPECTED = 2**20  # entries; of a larger y only a sample is searched for gaps beforehand
+_SMALL = 2**16  # entries of y, up to which the host is quicker than compiling for an accelerator
 
 
 class Request(NamedTuple):
     """The choices of a call that are fixed at compile time."""
 
-    method: Literal["ulise", "plise", "smooth", "likelihood"]
+    method: Method
     lag: int | None = None
     full_cov: bool = False
     parallel: bool | None = None
     settle: bool = True
 
-
-def with_priors(system: System, start: Start | None) -> tuple[Augmented, Array, Array]:
-    """The core's system, with its x0 and P0."""
-    model, n, dtype = augment(system), system.n, working_dtype()
-    if start is None:
-        unknown = tuple(range(n)) + model.layout.unknown_start
-        model = model._replace(layout=model.layout._replace(unknown_start=unknown))
-        start = Start(jnp.zeros(n, dtype), jnp.zeros((n, n), dtype))
-    x0, P0 = (jnp.asarray(part, dtype) for part in start)
-    x0 = jnp.pad(x0, [(0, 0)] * (x0.ndim - 1) + [(0, len(model.prior_P0))])
-    return model, x0, model.start_covariance(P0)
-
-
-def rank_status(system: System) -> Array:
-    if system.rank_H is None:
-        return jnp.int32(0)
-    H, R = lax.stop_gradient((system.H, system.R))
-    return checks.worst((~checks.has_rank(H, R, system.rank_H), Status.WRONG_RANK_H))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(
-    request: Request, gaps: Gaps, system: System, start: Start | None, y: Array, u: Array
-) -> tuple[Results, Health]:
-    model, x0, P0 = with_priors(system, start)
-    on_cpu = jax.default_backend() == "cpu"
-    request = request._replace(parallel=not on_cpu) if request.parallel is None else request
-    options = Options(model.layout, missing=gaps != "none", **request._asdict())
-    batch = np.broadcast_shapes(y.shape[:-2], u.shape[:-2], x0.shape[:-1])
-
-    def flat(array: Array, rank: int) -> Array:
-        own = array.shape[array.ndim - rank :]
-        if array.ndim == rank and gaps != "own":
-            return array[None]
-        return jnp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
-
-    def run(x0: Array, y: Array, u: Array) -> tuple[Results, Health]:
-        observed = None if gaps == "none" else ~jnp.isnan(y[0])
-        problem = Problem(model.matrices, x0, P0, y, u, observed)
-        return solve(options, problem, rank_status(system))
-
-    parts = flat(x0, 1), flat(y, 2), flat(u.astype(y.dtype), 2)
-    if gaps == "own":
-        one = lambda parts: run(*(part[None] for part in parts))  # noqa: E731
-        results, health = lax.map(one, parts) if on_cpu else jax.vmap(one)(parts)
-        results = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[2:]), results)
-        return results, Health(health.status.max(), health.stable.all())
-
-    def shaped(part: Any) -> Any:
-        if isinstance(part, Signal):
-            return Signal(shaped(part.value), *jax.tree.map(lambda leaf: leaf[0], part[1:]))
-        return part.reshape(batch + part.shape[1:])
-
-    results, health = run(*parts)
-    return jax.tree.map(shaped, results, is_leaf=lambda part: isinstance(part, Signal)), health
-
-
-def _gaps(y: Numbers, missing: bool | None, *, hopeful: bool) -> Gaps:
-    """With `hopeful`, a large y is taken as complete if a sample is: the status will tell."""
-    if missing is False or (is_traced(y) and not missing):
-        return "none"
-    if is_traced(y):
-        return "shared" if y.ndim == 2 else "own"
-    values = np.asarray(y)
-    if hopeful and not missing and values.size > _INSPECTED:
-        rows = values.reshape(-1, values.shape[-1])
-        if not np.isnan(rows[:: values.size // 4096 | 1]).any():
-            return "none"
-    absent = np.isnan(values)
-    if not missing and not absent.any():
-        return "none"
-    absent = absent.reshape(-1, *values.shape[-2:])
-    return "shared" if (absent[1:] == absent[:1]).all() else "own"
+    def options(self, layout: Layout) -> Options:
+        return Options(layout, precision=working_dtype(), **self._asdict())
 
 
 def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Results, Array]:
@@ -117,29 +51,146 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
     arguments.warn_of_rounding(system, y)
     if request.lag is not None and request.lag >= y.shape[-2] - 1:
         request = request._replace(lag=None)
-
     eager = not is_traced(system, y, u, start)
+    gaps = _gaps(y, missing, strict=eager)
     if eager and request.method in ("smooth", "likelihood"):
         diagnosis.require_independent_inputs(system)
-    gaps = _gaps(y, missing, hopeful=eager)
-    operands = (system, start, on_device(y), u)
-    results, health = _run(request, gaps, *operands)
-    if is_traced(health):  # inside jit, even if no argument is traced
-        if eager and gaps != (gaps := _gaps(y, missing, hopeful=False)):
-            results, health = _run(request, gaps, *operands)
-        return results, health.status
+    if eager and not request.parallel and _suits_the_host(y):
+        results, health, _ = on_host(request, gaps, system, start, y, u)
+        results = jax.device_put(
+            jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), results)
+        )
+    else:
+        parallel = jax.default_backend() != "cpu" if request.parallel is None else request.parallel
+        request = request._replace(parallel=parallel)
+        results, health = _in_jax(
+            request, gaps, system, start, y, u, _schedule(request, gaps, call)
+        )
+    if is_traced(results, health):  # inside jit, even if no argument is traced
+        return results, jnp.asarray(health.status)
+    return results, jax.device_put(np.int32(diagnosis.reported(system, request.method, health)))
 
-    status = Status(int(health.status))
-    if status != Status.OK and not is_traced(y):
-        diagnosis.require_measurements(np.asarray(y), gaps=missing is not False)
-        if gaps == "none" and (gaps := _gaps(y, missing, hopeful=False)) != "none":
-            results, health = _run(request, gaps, *operands)
-            status = Status(int(health.status))
-    if not eager:
-        return results, health.status
-    if status > Status.DIVERGING:
-        diagnosis.fail(system, status)
-    doubtful = status == Status.DIVERGING or not (health.stable or request.method == "likelihood")
-    if doubtful and diagnosis.diverges(system, request.method, status):
-        return results, jnp.int32(Status.DIVERGING)
-    return results, health.status
+
+def _suits_the_host(y: Numbers) -> bool:
+    spread_out = isinstance(y, jax.Array) and len(y.sharding.device_set) > 1
+    return not spread_out and (jax.default_backend() == "cpu" or y.size <= _SMALL)
+
+
+def _gaps(y: Numbers, missing: bool | None, *, strict: bool) -> Gaps:
+    if is_traced(y) or not getattr(y, "is_fully_addressable", True):
+        return "none" if not missing else "shared" if y.ndim == 2 else "own"
+    values = np.asarray(y)
+    with np.errstate(all="ignore"):
+        if np.isfinite(np.vdot(values, values)):  # the quickest pass over a long record
+            return "none"
+    if strict:
+        diagnosis.require_measurements(values, gaps=missing is not False)
+    absent = np.isnan(values).reshape(-1, *values.shape[-2:])
+    if missing is False or not absent.any():
+        return "none"
+    return "shared" if (absent[1:] == absent[:1]).all() else "own"
+
+
+def _batched(run: Any, gaps: Gaps, system: System, start: Start | None, y: Any, u: Any) -> Any:
+    """`run(layout, problem, status)` for each group of runs that share their gaps."""
+    xp, model = namespace(system, y), augment(system)
+    layout, x0, P0 = model.started(start)
+    batch = np.broadcast_shapes(y.shape[:-2], u.shape[:-2], x0.shape[:-1])
+
+    def flat(array: Numbers, rank: int) -> Numbers:
+        own = array.shape[array.ndim - rank :]
+        if array.ndim == rank and gaps != "own":
+            return array[None]
+        return xp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
+
+    def group(x0: Numbers, y: Numbers, u: Numbers) -> Any:
+        observed = None if gaps == "none" else ~xp.isnan(y[0])
+        return run(layout, Problem(model.matrices, x0, P0, y, u, observed), model.status)
+
+    def shaped(part: Any) -> Any:
+        if isinstance(part, Signal):
+            return Signal(shaped(part.value), *jax.tree.map(lambda leaf: leaf[0], part[1:]))
+        return part.reshape(batch + part.shape[1:])
+
+    parts = flat(x0, 1), flat(y, 2), flat(u, 2)
+    if gaps != "own":
+        results, health, *rest = group(*parts)
+        results, *rest = jax.tree.map(
+            shaped, (results, *rest), is_leaf=lambda part: isinstance(part, Signal)
+        )
+        return results, health, *rest
+
+    def one(parts: Any) -> Any:
+        return group(*(part[None] for part in parts))
+
+    if xp is np:
+        results, health, *rest = loops.stacked([one(each) for each in zip(*parts, strict=True)])
+    else:
+        results, health, *rest = (
+            lax.map(one, parts) if jax.default_backend() == "cpu" else jax.vmap(one)(parts)
+        )
+    results, *rest = jax.tree.map(
+        lambda leaf: leaf.reshape(batch + leaf.shape[2:]), (results, *rest)
+    )
+    return results, health.overall(), *rest
+
+
+def on_host(
+    request: Request, gaps: Gaps, system: System, start: Start | None, y: Numbers, u: Numbers
+) -> tuple[Results, Health, Score | None]:
+    def run(layout: Layout, problem: Problem, status: Numbers) -> Any:
+        return solve.on_the_host(request.options(layout), problem, status)
+
+    return _batched(run, gaps, in_numpy(system), start, np.asarray(y), np.asarray(u))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@broadcasting
+def _in_jax(
+    request: Request,
+    gaps: Gaps,
+    system: System,
+    start: Start | None,
+    y: Array,
+    u: Array,
+    schedule: Schedule | None,
+) -> tuple[Results, Health]:
+    def run(layout: Layout, problem: Problem, status: Numbers) -> Any:
+        return derivatives.traced(request.options(layout), problem, schedule, status)
+
+    return _batched(run, gaps, system, start, y.astype(working_dtype()), u.astype(working_dtype()))
+
+
+def _schedule(request: Request, gaps: Gaps, call: Call) -> Schedule | None:
+    """The plans, made on the host, if nothing that they depend on is traced.
+
+    That holds when the noise is tuned, or only the data are traced. Then none is compiled.
+    """
+    system, y = call.system, call.y
+    shaping = [(prior.timescale, system.dt) for prior in system.priors if isinstance(prior, Matern)]
+    unknown_gaps = gaps == "own" or (gaps == "shared" and (is_traced(y) or not _suits_the_host(y)))
+    if unknown_gaps or is_traced(system.A, system.G, system.C, system.H, shaping):
+        return None
+    guessed = is_traced(system.R)
+    if guessed and (request.method != "likelihood" or system.rank_H is not None):
+        return None
+    outline = in_numpy(
+        jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, system)
+    )
+    if guessed:
+        sensors = np.concatenate(
+            [abs(M).reshape(-1, *M.shape[-2:]).max(0) for M in (outline.C, outline.H)], 1
+        )
+        outline = eqx.tree_at(
+            lambda old: old.R, outline, np.diag(np.where(sensors.any(1), sensors.max(1), 1) ** 2)
+        )
+    observed = None if gaps == "none" else ~np.isnan(np.asarray(y).reshape(-1, *y.shape[-2:])[0])
+    with np.errstate(all="ignore"):
+        model = augment(outline)
+        layout = model.started(
+            call.start
+            and in_numpy((np.zeros(system.n), outline.A.reshape(-1, system.n, system.n)[0]))
+        )[0]
+        found = planning.schedule(request.options(layout), model.matrices, observed, y.shape[-2])
+    # R only sets the units. A guess at it will do where nothing is faint enough for them to matter.
+    return None if guessed and found and not found.well_conditioned else found

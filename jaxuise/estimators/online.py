@@ -14,16 +14,17 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxuise.core import checks, filtering, stepping
+from jaxuise.core.arrays import broadcasting
 from jaxuise.core.precision import working_dtype
 from jaxuise.core.problem import Options
-from jaxuise.core.status import Status
-from jaxuise.core.stepping import Given, Memory
+from jaxuise.core.status import Status, worst
+from jaxuise.engine import stepping
+from jaxuise.engine.stepping import Given, Memory
 from jaxuise.errors import DataError, ModelError
-from jaxuise.estimators import arguments, diagnosis, dispatch
+from jaxuise.estimators import arguments, diagnosis
 from jaxuise.estimators.arguments import Start
 from jaxuise.model import findings, unread, validation
-from jaxuise.model.augment import augment
+from jaxuise.model.augment import Augmented, augment, in_numpy
 from jaxuise.model.system import System, time_axes
 
 __all__ = ["State", "Update", "init", "latest", "step"]
@@ -68,15 +69,20 @@ def init(system: System, *, x0: Any = None, P0: Any = None) -> State:
     if not validation.is_traced(system):
         if cause := findings.rank_failure(system):
             raise ModelError(cause)
-        diagnosis.diverges(system, "ulise", Status.OK, stacklevel=3)
-    return _init(system, start)
+        diagnosis.diverges(system, "ulise", Status.OK)
+    if validation.is_traced(system, start):
+        return State(jnp.int32(0), jax.jit(_first_numbers)(system, start))
+    numbers = _first_numbers(in_numpy(system), start).astype(working_dtype())
+    return State(*jax.device_put((np.int32(0), numbers)))
 
 
-@jax.jit
-def _init(system: System, start: Start | None) -> State:
-    model, x0, P0 = dispatch.with_priors(system, start)
-    options = Options(model.layout, "ulise", missing=True)
-    return State(jnp.int32(0), stepping.begin(options, model.matrices.sizes, x0, P0).packed())
+@broadcasting
+def _first_numbers(system: System, start: Start | None) -> Any:
+    model = augment(system)
+    layout, x0, P0 = model.started(start)
+    return stepping.begin(
+        Options(layout, "ulise", working_dtype()), model.matrices, x0, P0
+    ).packed()
 
 
 def step(
@@ -107,6 +113,9 @@ def step(
         return after, update
     if validation.is_traced(system, state, y, u, previous_u):
         return after, update
+    if status == Status.DIVERGING:
+        validation.warn(Status.DIVERGING.message)
+        return after, update
     if system.steps is not None and state.step >= system.steps:
         raise DataError(
             f"This is step {state.step}, but {next(iter(time_axes(system)))} has a time axis of "
@@ -128,8 +137,8 @@ def _require_state(state: Any) -> None:
         raise ModelError("The state was not made by init. Call init with this system.")
 
 
-def _at(system: System, state: State, y: Any = None) -> tuple[System, Options, Any]:
-    """The system at the state's step, and the core's form of it."""
+def _at(system: System, state: State, y: Any = None) -> tuple[Options, Augmented]:
+    """The core's form of the system at the state's step."""
     arguments.require_system(system)
     system = unread.filled_at(system, state.step, y)
     model = augment(system)
@@ -139,18 +148,21 @@ def _at(system: System, state: State, y: Any = None) -> tuple[System, Options, A
             "The state was not made by init for a system of these sizes and priors. Call init with "
             "this system."
         )
-    return system, Options(model.layout, "ulise", missing=True), model.matrices
+    return Options(model.layout, "ulise", working_dtype()), model
 
 
 @functools.partial(jax.jit, static_argnums=5)
+@broadcasting
 def _step(
     system: System, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
 ) -> tuple[State, Update]:
     y, u, previous_u = jax.tree.map(lambda part: part.astype(working_dtype()), (y, u, previous_u))
-    now, options, matrices = _at(system, state, y)
+    options, model = _at(system, state, y)
     beyond = system.steps is not None and state.step >= system.steps
-    faulty = jnp.maximum(dispatch.rank_status(now), checks.worst((beyond, Status.BAD_DATA)))
-    given = Given(state.numbers.astype(working_dtype()), matrices, y, u, previous_u, state.step)
+    faulty = jnp.maximum(model.status, worst((beyond, Status.BAD_DATA)))
+    given = Given(
+        state.numbers.astype(working_dtype()), model.matrices, y, u, previous_u, state.step
+    )
     (numbers, x, d, innovation, log_likelihood), status = stepping.advance(
         options._replace(full_cov=full_cov), given, faulty
     )
@@ -169,12 +181,10 @@ def _step(
 
 
 @jax.jit
+@broadcasting
 def latest(system: System, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
     """d[k] and its standard deviation straight after y[k]. What needs y[k + 1] is NaN."""
     _require_state(state)
-    _, options, matrices = _at(system, state)
-    memory = Memory.unpacked(state.numbers, matrices.sizes)
-    options = options._replace(differentiable=True)
-    free = jnp.where(state.step == 0, 1, memory.free)
-    _, d = filtering.current(options, memory.mean[None], memory.covariance, free)
-    return d.value[0, 0], d.std[0, 0]
+    options, model = _at(system, state)
+    d, begun = stepping.latest(options, state.numbers, model.matrices), state.step > 0
+    return jnp.where(begun, d.value[0, 0], jnp.nan), jnp.where(begun, d.std[0, 0], jnp.inf)

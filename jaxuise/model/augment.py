@@ -1,12 +1,18 @@
-"""Input priors as extra states, so that the core sees wholly unknown inputs only."""
+"""From a System to the core's form: priors become states, and H gets its stated rank."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import jax
+import numpy as np
+from jaxtyping import Float, Int
 
+from jaxuise.core import checks
+from jaxuise.core.arrays import Numbers, namespace
+from jaxuise.core.linalg import padded, pick, side_by_side
 from jaxuise.core.precision import working_dtype
 from jaxuise.core.problem import Layout, Matrices
+from jaxuise.core.status import Status, worst
+from jaxuise.core.units import natural_units
 from jaxuise.model.system import MATRICES, System
 
 
@@ -15,68 +21,85 @@ class Augmented(NamedTuple):
 
     matrices: Matrices
     layout: Layout  # as for a known x[0]: only random walks start unknown
-    prior_P0: Float[Array, "added added"]  # of the added states; zero where they start unknown
+    prior_P0: Float[Numbers, "added added"]  # of the added states; zero where they start unknown
+    status: Int[Numbers, ""]
 
-    def start_covariance(self, P0: Float[Array, "n n"]) -> Float[Array, "all all"]:
-        return _diagonal([P0, self.prior_P0]) if self.prior_P0.size else P0
+    def started(self, start: tuple[Numbers, Numbers] | None) -> tuple[Layout, Numbers, Numbers]:
+        """The layout, x0 and P0 of all the states, from the user's (x0, P0) or from nothing."""
+        xp, layout, dtype = namespace(self.matrices), self.layout, self.matrices.A.dtype
+        n = layout.states
+        if start is None:
+            layout = layout._replace(unknown_start=tuple(range(n)) + layout.unknown_start)
+            start = np.zeros(n), np.zeros((n, n))
+        x0, P0 = (xp.asarray(part, dtype) for part in start)
+        x0 = padded(x0[None], columns=(0, len(self.prior_P0)))[0]
+        return layout, x0, _diagonal([P0, self.prior_P0])
+
+
+def in_numpy(tree: Any) -> Any:
+    """With every concrete array in NumPy's float64, which makes the core run on the host."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
 
 
 def augment(system: System) -> Augmented:
-    dtype = working_dtype()
-    plain = Matrices(*(getattr(system, name).astype(dtype) for name in MATRICES))
+    xp = namespace(system)
+    dtype = np.float64 if xp is np else working_dtype()
+    plain, status = (
+        Matrices(*(xp.asarray(getattr(system, M), dtype) for M in MATRICES)),
+        xp.int32(0),
+    )
     n, p, _, _ = plain.sizes
-    dt = jnp.asarray(1.0 if system.dt is None else system.dt, dtype)
+    if system.rank_H is not None:
+        units = natural_units(plain)
+        H, near = checks.at_rank(units.applied(plain).H, system.rank_H, working_dtype())
+        plain = plain._replace(H=H * (units.y[:, None] / units.s[None, n:])[(None,) * (H.ndim - 2)])
+        status = worst((~near, Status.WRONG_RANK_H))
+    dt = xp.asarray(1.0 if system.dt is None else system.dt, dtype)
     shapings = {i: prior._shaping(dt) for i, prior in enumerate(system.priors) if prior is not None}
     if not shapings:
-        return Augmented(plain, Layout(n, tuple(range(n, n + p)), ()), jnp.zeros((0, 0), dtype))
+        return Augmented(
+            plain, Layout(n, tuple(range(n, n + p)), ()), xp.zeros((0, 0), dtype), status
+        )
 
     position, size = {}, n
     for i, shaping in shapings.items():
         position[i] = size
         size += shaping.A.shape[-1]
     unknown_start = tuple(position[i] for i, shaping in shapings.items() if shaping.P0 is None)
-    free = [i for i in range(p) if i not in shapings]
+    free = tuple(i for i in range(p) if i not in shapings)
     position |= {i: size + j for j, i in enumerate(free)}
 
-    def from_states(matrix: Array) -> Array:
+    def from_states(matrix: Numbers) -> Numbers:
         """G or H, as it acts on the priors' states."""
-        columns = [
-            _pad(matrix[..., i : i + 1], columns=(0, shaping.A.shape[-1] - 1))
-            for i, shaping in shapings.items()
-        ]
-        return jnp.concatenate(columns, axis=-1)
-
-    def without_prior(matrix: Array) -> Array:
-        return jnp.concatenate([matrix[..., :0], *(matrix[..., i : i + 1] for i in free)], axis=-1)
+        widths = {i: shaping.A.shape[-1] for i, shaping in shapings.items()}
+        return side_by_side(
+            *(padded(matrix[..., i : i + 1], columns=(0, widths[i] - 1)) for i in widths)
+        )
 
     added = (0, size - n)
     A = _diagonal([plain.A, *(shaping.A for shaping in shapings.values())])
     matrices = Matrices(
-        A=_sum([A, _pad(from_states(plain.G), added, (n, 0))]),
-        B=_pad(plain.B, added),
-        C=_sum([_pad(plain.C, columns=added), _pad(from_states(plain.H), columns=(n, 0))]),
+        A=_sum([A, padded(from_states(plain.G), added, (n, 0))]),
+        B=padded(plain.B, added),
+        C=_sum([padded(plain.C, columns=added), padded(from_states(plain.H), columns=(n, 0))]),
         D=plain.D,
-        G=_pad(without_prior(plain.G), added),
-        H=without_prior(plain.H),
+        G=padded(pick(plain.G, free, -1), added),
+        H=pick(plain.H, free, -1),
         Q=_diagonal([plain.Q, *(shaping.Q for shaping in shapings.values())]),
         R=plain.R,
     )
-    starts = [jnp.zeros((1, 1), dtype) if s.P0 is None else s.P0 for s in shapings.values()]
+    starts = [xp.zeros((1, 1), dtype) if s.P0 is None else s.P0 for s in shapings.values()]
     layout = Layout(n, tuple(position[i] for i in range(p)), unknown_start)
-    return Augmented(matrices, layout, _diagonal(starts))
+    return Augmented(matrices, layout, _diagonal(starts), status)
 
 
-def _pad(matrix: Array, rows: tuple[int, int] = (0, 0), columns: tuple[int, int] = (0, 0)) -> Array:
-    return jnp.pad(matrix, [(0, 0)] * (matrix.ndim - 2) + [rows, columns])
-
-
-def _sum(matrices: list[Array]) -> Array:
+def _sum(matrices: list[Numbers]) -> Numbers:
     """A sum that has a time axis if any term has."""
-    first, *rest = jnp.broadcast_arrays(*matrices)
+    first, *rest = namespace(matrices).broadcast_arrays(*matrices)
     return sum(rest, first)
 
 
-def _diagonal(blocks: list[Array]) -> Array:
+def _diagonal(blocks: list[Numbers]) -> Numbers:
     sizes = [block.shape[-1] for block in blocks]
     margins = [(sum(sizes[:i]), sum(sizes[i + 1 :])) for i in range(len(blocks))]
-    return _sum([_pad(block, pad, pad) for block, pad in zip(blocks, margins, strict=True)])
+    return _sum([padded(block, pad, pad) for block, pad in zip(blocks, margins, strict=True)])

@@ -75,7 +75,7 @@ def rank_failure(system: System) -> str | None:
     head = "The rank condition on C2 G2 fails" + (f" at step {step}" if varies else "")
     if names := dependent_inputs(system):
         return f"{head}. {dependence(names)}"
-    names = ranks.undetermined(model, lags.effect.at(step))
+    names = ranks.undetermined(model, ranks.at_step(lags.effect, step))
     now, then = (step, step + 1) if varies else ("k", "k+1")
     head += f": the outputs up to y[{then}] do not determine {joined(names)} in d[{now}]."
     if (lag := delay(system)) is not None:

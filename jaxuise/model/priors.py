@@ -5,11 +5,12 @@ import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
-from jax.scipy.special import gammainc
+import scipy.special
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxuise.core.arrays import Numbers, namespace
 from jaxuise.errors import ModelError
 from jaxuise.model import validation
 
@@ -44,8 +45,8 @@ class White(Prior):
         self.std = _parameter("White's std", std, or_zero=True)
 
     def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
-        variance = jnp.reshape(self.std**2, (1, 1))
-        return Shaping(jnp.zeros_like(variance), variance, variance)
+        variance = (self.std**2).reshape(1, 1)
+        return Shaping(namespace(variance).zeros_like(variance), variance, variance)
 
 
 class RandomWalk(Prior):
@@ -57,8 +58,8 @@ class RandomWalk(Prior):
         self.std = _parameter("RandomWalk's std", std, or_zero=True)
 
     def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
-        variance = jnp.reshape(self.std**2, (1, 1))
-        return Shaping(jnp.ones_like(variance), variance, None)
+        variance = (self.std**2).reshape(1, 1)
+        return Shaping(namespace(variance).ones_like(variance), variance, None)
 
 
 class Matern(Prior):
@@ -85,20 +86,21 @@ class Matern(Prior):
     def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
         # A chain of equal first-order lags. Its noise integrals are incomplete gamma functions,
         # which stay accurate at short steps, where P0 - A P0 Aᵀ would cancel.
-        size = int(self.order + 0.5)
-        elapsed = (math.sqrt(2 * self.order) * jnp.asarray(dt) / self.timescale)[..., None, None]
-        A = jnp.exp(-elapsed) * sum(
+        xp, size = namespace(self, dt), int(self.order + 0.5)
+        gammainc = (scipy if xp is np else jax.scipy).special.gammainc
+        elapsed = (math.sqrt(2 * self.order) * xp.asarray(dt) / self.timescale)[..., None, None]
+        A = xp.exp(-elapsed) * sum(
             elapsed**j / math.factorial(j) * _like(np.eye(size, k=j), elapsed) for j in range(size)
         )
         depths = range(size - 1, -1, -1)
         shape = np.array([[math.comb(a + b, a) / 2 ** (a + b) for a in depths] for b in depths])
-        P0 = self.std**2 * jnp.asarray(shape / shape[0, 0], elapsed.dtype)
+        P0 = self.std**2 * xp.asarray(shape / shape[0, 0], elapsed.dtype)
         share = gammainc(_like(np.add.outer(depths, depths) + 1, elapsed), 2 * elapsed)
-        return Shaping(A, jnp.broadcast_to(P0, share.shape) * share, P0)
+        return Shaping(A, xp.broadcast_to(P0, share.shape) * share, P0)
 
 
-def _like(table: np.ndarray, other: Array) -> Array:
-    return jnp.array(table, other.dtype, ndmin=other.ndim)
+def _like(table: np.ndarray, other: Numbers) -> Numbers:
+    return namespace(other).array(table, other.dtype, ndmin=other.ndim)
 
 
 def _parameter(name: str, value: Any, *, or_zero: bool = False) -> Float[Array, ""]:

@@ -1,103 +1,55 @@
-"""Which inputs the outputs determine, and how late. Ranks come from Gaussian elimination.
-
-Each entry is carried with the size of the terms that were summed to give it, and counts as zero
-when those terms have cancelled. So a small entry that was given is never mistaken for rounding.
-"""
+"""Which inputs the outputs determine, and how late."""
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxuise.core.ranks import Inexact, eliminate
 from jaxuise.model.scaling import Scaled
 
 NEVER = -1
 _LONGEST_WAIT = 64  # lags that are tried beyond n, which bounds the delay of a constant system
 
 
-class Rows(NamedTuple):
+def _rows(system: Scaled, M: Float[np.ndarray, "*steps rows columns"]) -> Inexact:
     """One matrix for each step, or a single one for all steps."""
-
-    values: Float[np.ndarray, "steps rows columns"]
-    terms: Float[np.ndarray, "steps rows columns"]
-
-    @staticmethod
-    def given(M: Float[np.ndarray, "*steps rows columns"]) -> "Rows":
-        M = M if M.ndim == 3 else M[None]
-        return Rows(M, np.abs(M))
-
-    def times(self, M: Float[np.ndarray, "*steps columns other"]) -> "Rows":
-        return Rows(self.values @ M, self.terms @ np.abs(M))
-
-    def joined(self, other: "Rows", axis: int) -> "Rows":
-        steps = max(len(self.values), len(other.values))
-        pairs = zip(self, other, strict=True)
-        wide = ([np.broadcast_to(M, (steps, *M.shape[1:])) for M in pair] for pair in pairs)
-        return Rows(*(np.concatenate(pair, axis) for pair in wide))
-
-    def at(self, step: int) -> "Rows":
-        return Rows(*(M if len(M) == 1 else M[step : step + 1] for M in self))
-
-    def advanced(self) -> "Rows":
-        """Entry k becomes that of step k + 1. Nothing follows the last step."""
-        if len(self.values) == 1:
-            return self
-        return Rows(*(np.concatenate([M[1:], 0 * M[:1]]) for M in self))
+    return Inexact.given(M if M.ndim == 3 else M[None], system.dtype)
 
 
-class Elimination(NamedTuple):
-    rank: Int[np.ndarray, " steps"]
-    pivots: Rows  # a basis of what was eliminated, then zero rows
-    rest: Rows  # the combinations of rows that are free of the eliminated columns
+def _joined(first: Inexact, second: Inexact, axis: int) -> Inexact:
+    steps, pairs = max(len(first.values), len(second.values)), zip(first, second, strict=True)
+    wide = ([np.broadcast_to(M, (steps, *M.shape[1:])) for M in pair] for pair in pairs)
+    return Inexact(*(np.concatenate(pair, axis) for pair in wide))
 
 
-def eliminate(rows: Rows, columns: int, cancelled: float) -> Elimination:
-    """Clear the first `columns` columns, with complete pivoting."""
-    values, terms = (M.copy() for M in rows)
-    steps, height, width = values.shape
-    each = np.arange(steps)
-    rank = np.zeros(steps, int)
-    pivots = Rows(*np.zeros((2, steps, min(height, columns), width)))
-    for turn in range(min(height, columns)):
-        sizes = np.abs(values[..., :columns])
-        sizes[sizes <= cancelled * terms[..., :columns]] = 0
-        row, column = np.divmod(sizes.reshape(steps, -1).argmax(axis=1), columns)
-        found = sizes[each, row, column] > 0
-        if not found.any():
-            break
-        rank += found
-        inverse = (found / np.where(found, values[each, row, column], 1))[:, None]
-        pivot, pivot_terms = values[each, row] * inverse, terms[each, row] * np.abs(inverse)
-        pivots.values[:, turn], pivots.terms[:, turn] = pivot, pivot_terms
-        factor = (values[each, :, column] * (sizes[each, :, column] > 0))[..., None]
-        factor_terms = terms[each, :, column][..., None] * (factor != 0)
-        values -= factor * pivot[:, None]
-        np.maximum(terms, np.abs(factor) * pivot_terms[:, None], out=terms)
-        np.maximum(terms, factor_terms * np.abs(pivot[:, None]), out=terms)
-        for M in (values, terms):
-            M[each[found], row[found]] = 0
-            M[each[found], :, column[found]] = 0
-    return Elimination(rank, pivots, Rows(values[..., columns:], terms[..., columns:]))
+def at_step(rows: Inexact, step: int) -> Inexact:
+    return Inexact(*(M if len(M) == 1 else M[step : step + 1] for M in rows))
 
 
-def rank(rows: Rows, cancelled: float) -> Int[np.ndarray, " steps"]:
-    return eliminate(rows, rows.values.shape[-1], cancelled).rank
+def _advanced(rows: Inexact) -> Inexact:
+    """Entry k becomes that of step k + 1. Nothing follows the last step."""
+    return Inexact(*(M if len(M) == 1 else np.concatenate([M[1:], 0 * M[:1]]) for M in rows))
+
+
+def _rank(system: Scaled, rows: Inexact) -> Int[np.ndarray, " steps"]:
+    return eliminate(rows, system.dtype).rank
 
 
 def rank_H(system: Scaled) -> Int[np.ndarray, " steps"]:
     """The rank of H at each step, or one rank if H is constant."""
-    return rank(Rows.given(system.H), system.cancelled)
+    return _rank(system, _rows(system, system.H))
 
 
-def undetermined(system: Scaled, effect: Rows) -> tuple[str, ...]:
+def undetermined(system: Scaled, effect: Inexact) -> tuple[str, ...]:
     """The inputs that take part in a combination that has no `effect`."""
-    full = rank(effect, system.cancelled)[0]
+    full = _rank(system, effect)[0]
     if full == len(system.inputs):
         return ()
     return tuple(
         name
         for i, name in enumerate(system.inputs)
-        if rank(Rows(*(np.delete(M, i, axis=2) for M in effect)), system.cancelled)[0] == full
+        if _rank(system, Inexact(*(np.delete(M, i, axis=2) for M in effect)))[0] == full
     )
 
 
@@ -107,15 +59,14 @@ def dependent(system: Scaled) -> tuple[str, ...]:
         return ()
     p = len(system.inputs)
     stacked = np.vstack([system.G.reshape(-1, p), system.H.reshape(-1, p)])
-    return undetermined(system, Rows.given(stacked))
+    return undetermined(system, _rows(system, stacked))
 
 
 class Lags(NamedTuple):
     """How long each d[k] takes to be determined, once x[k] is."""
 
     lag: Int[np.ndarray, " steps"]  # NEVER where no lag that was tried determines it
-    effect: Rows  # of d[k] on what later inputs cannot move, at the longest lag tried
-    ahead: Rows  # the combinations of x[k + 1] that those outputs reveal
+    effect: Inexact  # of d[k] on what later inputs cannot move, at the longest lag tried
 
 
 def lags(system: Scaled, longest: int | None = None) -> Lags:
@@ -126,29 +77,36 @@ def lags(system: Scaled, longest: int | None = None) -> Lags:
         longest = int(n) + _LONGEST_WAIT
     future = np.array([longest]) if steps is None else np.arange(steps)[::-1]
     lag = np.full(len(future), NEVER)
-    ahead, effect = Rows.given(np.zeros((0, n))), Rows.given(H)
+    ahead, effect = _rows(system, np.zeros((0, n))), _rows(system, H)
     revealed = np.zeros(1, int)
     for wait in range(longest + 1):
-        shown = rank(effect, system.cancelled) == p
+        shown = _rank(system, effect) == p
         lag[(lag == NEVER) & shown & (wait <= future)] = wait
         if wait == longest or not np.any((lag == NEVER) & (wait < future)):
             break
-        basis = revealed_now(system, ahead)
-        if wait and np.all(basis.rank <= revealed):
+        basis, count = _revealed_now(system, ahead)
+        if wait and np.all(count <= revealed):
             break
-        ahead, revealed = basis.pivots.advanced(), basis.rank
-        effect = Rows.given(H).joined(ahead.times(G), axis=1)
-    return Lags(lag, effect, ahead)
+        ahead, revealed = _advanced(basis), count
+        effect = _joined(_rows(system, H), ahead.times(G), axis=1)
+    return Lags(lag, effect)
 
 
-def revealed_now(system: Scaled, ahead: Rows) -> Elimination:
+def _revealed_now(system: Scaled, ahead: Inexact) -> tuple[Inexact, Int[np.ndarray, " steps"]]:
     """The combinations of x[k] that y[k] and `ahead` x[k + 1] reveal, whatever d[k] is."""
     A, G, C, H = system[:4]
-    rows = Rows.given(H).joined(Rows.given(C), axis=2)
-    if ahead.values.size:
-        rows = rows.joined(ahead.times(G).joined(ahead.times(A), axis=2), axis=1)
-    rest = eliminate(rows, G.shape[-1], system.cancelled).rest
-    return eliminate(rest, A.shape[-1], system.cancelled)
+    of_d, of_x = (
+        _joined(_rows(system, now), ahead.times(then), 1) for now, then in ((H, G), (C, A))
+    )
+    free = eliminate(of_d, system.dtype).left_null
+    left = free.times(of_x.values)
+    found = eliminate(
+        left._replace(errors=left.errors + abs(free.values) @ of_x.errors), system.dtype
+    )
+    basis = np.eye(A.shape[-1]) - found.null.cleaned
+    return Inexact(
+        basis, np.maximum(found.null.errors, system.cancelled) * (basis != 0)
+    ), found.rank
 
 
 def delay(lag: Int[np.ndarray, " steps"]) -> int | None:

@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxuise.core.precision import cancelled_below, epsilon, working_dtype
-from jaxuise.model.augment import augment
+from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.system import System
 
 _STEEPEST = 4.0  # the logarithm of the entry beyond which its cost grows only quadratically
@@ -50,20 +49,10 @@ class Scaled(NamedTuple):
         return max(8 * epsilon(self.dtype), 1e-12)
 
 
-@jax.jit
-def _augmented(system: System) -> tuple[jax.Array, ...]:
-    matrices = augment(system).matrices
-    return tuple(getattr(matrices, name) for name in "AGCHQR")
-
-
 def scaled(system: System) -> Scaled:
     """The concrete `system`, with the entries of A, G, C and H as near to 1 as units can bring."""
-    if any(prior is not None for prior in system.priors):
-        with jax.ensure_compile_time_eval():
-            matrices = _augmented(system)
-    else:
-        matrices = [getattr(system, name) for name in "AGCHQR"]
-    A, G, C, H, Q, R = (np.asarray(M, np.float64) for M in matrices)
+    matrices = augment(in_numpy(system)).matrices
+    A, G, C, H, Q, R = (getattr(matrices, name) for name in "AGCHQR")
     n, p, l = A.shape[-1], G.shape[-1], C.shape[-2]
 
     def peak(M: np.ndarray) -> np.ndarray:

@@ -1,0 +1,126 @@
+"""Values from square roots, and derivatives from covariances or from the score."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxuise.core.arrays import broadcasting
+from jaxuise.core.problem import Options, Problem
+from jaxuise.core.score import Score
+from jaxuise.engine import solve
+
+
+def _moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def _constant(codes: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), codes)
+
+
+def _pushed(function: Callable[[Any], Any], numbers: Any, tangents: Any) -> Any:
+    """`jax.jvp` along only those leaves that move."""
+    leaves, structure = jax.tree.flatten(numbers)
+    moving = {i: one for i, one in enumerate(jax.tree.leaves(tangents)) if _moving(one)}
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return function(structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def differentiated_as(
+    values: Callable[..., Any],
+    smooth: Callable[..., Any],
+    shortcut: Callable[..., Any] | None = None,
+) -> Callable[..., Any]:
+    """`values(options, numbers, *others)`, with the derivatives of `smooth` in `numbers`.
+
+    `values` returns (results, codes), and `smooth` the same results: a named tuple that has a
+    `log_likelihood`. The codes are integers or flags. `shortcut` is a rule that may return None.
+    """
+    function = jax.custom_jvp(jax.jit(broadcasting(values), static_argnums=0), nondiff_argnums=(0,))
+
+    @functools.partial(function.defjvp, symbolic_zeros=True)
+    @broadcasting
+    def rule(options: Options, primals: Any, tangents: Any) -> Any:
+        if shortcut and (found := shortcut(options, primals, tangents[0])):
+            return found
+        results, codes = function(options, *primals)
+        again, change = _pushed(
+            lambda numbers: smooth(options, numbers, *primals[1:]), primals[0], tangents[0]
+        )
+        # Covariances need twice the digits. A run that lacks them, or fails, must not pass for sound.
+        exact, rough = jax.lax.stop_gradient((results.log_likelihood, again.log_likelihood))
+        agree = abs(rough - exact) <= 1 + 1e-3 * abs(exact)
+        poison = jnp.where((agree | jnp.isnan(exact)).all(), 1, np.nan).astype(exact.dtype)
+        change = jax.tree.map(lambda leaf: leaf * poison, change)
+        change = change._replace(
+            log_likelihood=change.log_likelihood * jnp.where(agree, 1, np.nan).astype(exact.dtype)
+        )
+        return (results, codes), (change, _constant(codes))
+
+    return function
+
+
+def _with_noise(problem: Problem, noise: Score) -> Problem:
+    return problem._replace(matrices=problem.matrices._replace(Q=noise.Q, R=noise.R), P0=noise.P0)
+
+
+def _noise(problem: Problem) -> Score:
+    return Score(problem.matrices.Q, problem.matrices.R, problem.P0)
+
+
+def _scored_values(options: Options, *given: Any) -> Any:
+    return solve.values(options._replace(method="score"), *given)
+
+
+_scored = jax.custom_jvp(
+    jax.jit(broadcasting(_scored_values), static_argnums=0), nondiff_argnums=(0,)
+)
+
+
+@functools.partial(_scored.defjvp, symbolic_zeros=True)
+@broadcasting
+def _second_order(options: Options, primals: Any, tangents: Any) -> Any:
+    def smooth(problem: Problem) -> Any:
+        def likelihood(noise: Score) -> Any:
+            results = solve.differentiable(options, _with_noise(problem, noise), primals[1])
+            return results.log_likelihood, results
+
+        return jax.jacrev(likelihood, has_aux=True)(_noise(problem))
+
+    results, health, slopes = _scored(options, *primals)
+    curvature, change = _pushed(smooth, primals[0], tangents[0])[1]
+    return (results, health, slopes), (change, _constant(health), curvature)
+
+
+def _by_the_score(options: Options, primals: Any, tangent: Problem) -> Any:
+    """The commonest derivative: of the likelihood, for constant Q and R and for P0."""
+    others = jax.tree.leaves(_with_noise(tangent, Score(None, None, None)))
+    if (
+        options.method != "likelihood"
+        or primals[0].matrices.varies("QR")
+        or any(map(_moving, others))
+    ):
+        return None
+    results, health, slopes = _scored(options, *primals)
+    failed = jnp.where(jnp.isnan(results.log_likelihood), np.nan, 0).astype(slopes.Q.dtype)[
+        :, None, None
+    ]
+    pairs = zip(slopes, _noise(tangent), strict=True)
+    change = sum(((slope + failed) * one).sum((1, 2)) for slope, one in pairs if _moving(one))
+    return (results, health), (results._replace(log_likelihood=change), _constant(health))
+
+
+# From (options, problem, schedule, a status found already) to (results, health).
+traced = differentiated_as(
+    lambda *given: solve.values(*given)[:2],
+    lambda options, problem, schedule, _: solve.differentiable(options, problem, schedule),
+    _by_the_score,
+)

@@ -1,0 +1,165 @@
+"""A record in JAX: one `lax.scan` over equal segments, which write straight into the results.
+
+The first segment is the short one, so nothing is padded or copied.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxuise.core import loops
+from jaxuise.core.arrays import Numbers
+from jaxuise.core.problem import Options
+from jaxuise.engine import backward, forward, sweeps
+from jaxuise.engine.forward import Filtered
+from jaxuise.engine.means import BLOCK
+from jaxuise.engine.segments import Segment, footprint
+from jaxuise.engine.settling import may_settle
+
+_NUMBERS = 2**21  # that one segment may hold
+_SHORTEST, _LONGEST = 40, 4096
+_DIFFERENTIABLE = 128  # steps; there no step is skipped, and a reverse derivative stores them all
+
+
+def _starts(options: Options, record: Segment) -> tuple[np.ndarray, np.ndarray, int]:
+    """Where each segment starts, how many of its steps count, and their common length."""
+    steps = record.length
+    longest = int(np.clip(_NUMBERS // footprint(options, record), _SHORTEST, _LONGEST))
+    longest = max(_DIFFERENTIABLE if options.differentiable else longest, options.lag or 0)
+    length = steps
+    if steps > longest + BLOCK + (options.lag or 0):
+        length = BLOCK * -(-longest // BLOCK)
+        # The fuller the first segment is, the likelier the gains settle in it.
+        length = min(range(length, length * 3 // 4, -BLOCK), key=lambda length: -steps % length)
+    ends = np.arange(steps, 0, -length, dtype=np.int32)[::-1]
+    starts = np.maximum(ends - length, 0)
+    return starts, ends - starts, length
+
+
+def _either(options: Options, segment: Segment, settled: Numbers, run: Any, *operands: Any) -> Any:
+    """`run(frozen, *operands)`. A reverse derivative recomputes it, and so stores little."""
+    branches = [functools.partial(run, frozen) for frozen in (True, False)]
+    if options.differentiable:
+        branches = [jax.checkpoint(branch, prevent_cse=False) for branch in branches]
+    if not may_settle(options, segment.matrices):
+        return branches[1](*operands)
+    return loops.cond(settled & (segment.steady_from == 0), *branches, *operands)
+
+
+def _blank(shapes: Any, steps: int) -> Any:
+    leaves, structure = jax.tree.flatten(shapes)
+    # XLA would fill equal arrays once and then copy them.
+    return structure.unflatten(
+        jnp.full((leaf.shape[0], steps, *leaf.shape[2:]), i, leaf.dtype)
+        for i, leaf in enumerate(leaves)
+    )
+
+
+def _written(whole: Any, part: Any, start: Numbers) -> Any:
+    write = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+    return jax.tree.map(lambda old, new: write(old, new, start, 1), whole, part)
+
+
+def _cut(record: Segment, start: Numbers, valid: Numbers, length: int) -> Segment:
+    return record.cut(
+        lambda array, axis: loops.window(array, start, length, axis), start == 0, valid
+    )
+
+
+def _dropped(part: Any, count: Any) -> Any:
+    """Without the first rows. What takes their place at the end means nothing."""
+    return jax.tree.map(lambda leaf: jnp.roll(leaf, -count, axis=1), part)
+
+
+def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -> Any:
+    """The last carry, and (x, d, innovation), each moved up by its delay."""
+    (starts, valid, length), delays = _starts(options, record), sweeps.delays(options)
+    if len(starts) == 1:
+        carry, parts = stage(options, False, carry, record)
+        return carry, tuple(map(_dropped, parts, delays))
+
+    @functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
+    def run(frozen: bool, carry: Any, start: Numbers, valid: Numbers) -> Any:
+        carry, parts = stage(options, frozen, carry, _cut(record, start, valid, length))
+        if frozen:
+            return carry, parts
+        return carry, tuple(
+            _dropped(part, jnp.maximum(late - start, 0)) if late else part
+            for part, late in zip(parts, delays, strict=True)
+        )
+
+    def either(frozen: bool, carry: Any, *where: Numbers) -> Any:
+        return run(frozen, carry if frozen else sweeps.without_gains(carry), *where)
+
+    def visit(both: Any, where: tuple[Numbers, Numbers]) -> Any:
+        (carry, results), start = both, where[0]
+        settled = sweeps.settled(options, carry)
+        carry, parts = _either(
+            options, _cut(record, *where, length), settled, either, carry, *where
+        )
+        places = (jnp.maximum(start - late, 0) for late in delays)
+        return (carry, tuple(map(_written, results, parts, places))), None
+
+    after, parts = run.eval_shape(False, carry, starts[0], valid[0])
+    start = _with_blank_gains(carry, after), _blank(parts, record.length)
+    return loops.scan(visit, start, (starts, valid))[0]
+
+
+def _with_blank_gains(carry: Any, like: Any) -> Any:
+    absent = lambda part: part is None  # noqa: E731
+    return jax.tree.map(
+        lambda own, other: loops.zeros(other) if own is None else own, carry, like, is_leaf=absent
+    )
+
+
+def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
+    """Forwards to note the state before each segment, then backwards, filtering each again.
+
+    Both directions are one loop, so that the same code gives the same latent coordinates twice.
+    """
+    starts, valid, length = _starts(options, record)
+    if (count := len(starts)) == 1:
+        state, passed = forward.advance(options, False, state, record)
+        return state, *backward.retreat(
+            options, False, backward.begin(options, state, record), record, passed
+        )
+    advance, retreat = (
+        jax.jit(each, static_argnums=(0, 1)) for each in (forward.advance, backward.retreat)
+    )
+
+    def run(frozen: bool, before: Filtered, later: Any, segment: Segment, turn: Numbers) -> Any:
+        state, passed = advance(
+            options, frozen, before if frozen else sweeps.without_gains(before), segment
+        )
+        last = backward.begin(options, state, record)
+        later = last if later is None else loops.choose(turn == count - 1, last, later)
+        back = functools.partial(retreat, options, frozen, later, segment, passed)
+        return state, *loops.cond(
+            turn >= count - 1, back, lambda: (later, loops.zeros(jax.eval_shape(back)[1]))
+        )
+
+    def visit(carry: Any, where: tuple[Numbers, ...]) -> Any:
+        (noted, later, results), (turn, index, start, valid) = carry, where
+        segment, before = _cut(record, start, valid, length), loops.take(noted, index)
+        settled = before.settling.settled & (later.settling.settled | (turn < count - 1))
+        state, later, parts = _either(options, segment, settled, run, before, later, segment, turn)
+
+        def merged(new: Numbers, old: Numbers) -> Numbers:
+            return jnp.where(jnp.expand_dims(segment.counted, range(1, new.ndim - 1)), new, old)
+
+        parts = jax.tree.map(merged, parts, loops.window(results, start, length, 1))
+        return (loops.put(noted, index + 1, state), later, _written(results, parts, start)), None
+
+    first = _cut(record, jnp.int32(0), jnp.int32(1), length)
+    after, later, parts = jax.eval_shape(lambda: run(False, state, None, first, jnp.int32(0)))
+    noted = loops.put(loops.zeros(after, count + 1), 0, _with_blank_gains(state, after))
+    order = np.r_[: count - 1, count - 1 : -1 : -1].astype(np.int32)
+    visits = np.arange(len(order), dtype=np.int32), order, starts[order], valid[order]
+    noted, later, results = loops.scan(
+        visit, (noted, loops.zeros(later), _blank(parts, record.length)), visits
+    )[0]
+    return loops.take(noted, jnp.int32(count)), later, results

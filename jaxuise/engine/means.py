@@ -1,0 +1,103 @@
+"""The affine recursion of the estimates: the only stage that sees the data, or a batch.
+
+A `transfer` maps (the state before, this step's data) to some rows, among them the state after.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float
+
+from jaxuise.core.arrays import Numbers, namespace, on_host
+from jaxuise.core.linalg import dot, identity, side_by_side
+from jaxuise.core.problem import Options
+from jaxuise.engine import kernels
+from jaxuise.engine.kernels import Table
+
+BLOCK = 8  # steps that settled gains take in one matrix product
+
+
+def stepwise(
+    options: Options,
+    transfers: Table,
+    state: slice,
+    start: Float[Numbers, "runs N"],
+    data: Float[Numbers, "runs steps known"],
+) -> Float[Numbers, "runs steps rows"]:
+    """Every row at every step."""
+    xp = namespace(start)
+    if options.parallel and xp is jnp:
+        return _associative(transfers.filled(), state, start, data)
+
+    def step(before: Numbers, now: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        rows = dot(side_by_side(before, now[0]), transfers.at(now[1]).T)
+        return rows[:, state], rows
+
+    each = data.swapaxes(0, 1), xp.arange(data.shape[1], dtype=np.int32)
+    return kernels.scan(options, step, start, each)[1].swapaxes(0, 1)
+
+
+def _associative(transfer: Numbers, state: slice, start: Numbers, data: Numbers) -> Numbers:
+    """The same in a depth of log(steps), for devices with many cores."""
+    size, steps = start.shape[1], data.shape[1]
+    transfer = jnp.broadcast_to(transfer, (steps, *transfer.shape[-2:])).mT
+
+    def compose(first: Any, then: Any) -> tuple[Numbers, Numbers]:
+        return dot(first[0], then[0]), dot(first[1], then[0]) + then[1]
+
+    driven = dot(data.swapaxes(0, 1), transfer[:, size:])
+    moves, offsets = lax.associative_scan(compose, (transfer[:, :size, state], driven[..., state]))
+    before = jnp.concatenate([start[None], (dot(start[None], moves) + offsets)[:-1]])
+    return (dot(before, transfer[:, :size]) + driven).swapaxes(0, 1)
+
+
+def frozen(
+    options: Options,
+    transfer: Float[Numbers, "rows N+known"],
+    state: slice,
+    wanted: Sequence[slice],
+    start: Float[Numbers, "runs N"],
+    data: Float[Numbers, "runs steps known"],
+) -> tuple[Float[Numbers, "runs N"], list[Float[Numbers, "runs steps _"]]]:
+    """The last state and the wanted rows, for a constant transfer and whole blocks of steps.
+
+    A block is one matrix product, and only one state in each needs the recursion.
+    """
+    xp, (runs, size), (_, steps, known) = namespace(start), start.shape, data.shape
+    # The response of a block to each number that enters it.
+    unit = identity(transfer, size + BLOCK * known)
+    pulses = unit[:, :size], unit[:, size:].reshape(len(unit), BLOCK, known)
+    always = Table(transfer[None], xp.zeros(BLOCK, np.int32))
+    response = stepwise(options._replace(parallel=False), always, state, *pulses)
+
+    data, end = data.reshape(runs * steps // BLOCK, BLOCK * known), response[:, -1, state]
+    pushes = dot(data, end[size:]).reshape(runs, -1, size)
+    ends = _recursion(options, end[:size], start, pushes)
+    starts = xp.concatenate([start[:, None], ends[:, :-1]], axis=1)
+    entering = side_by_side(starts.reshape(-1, size), data)
+    parts = [response[:, :, rows] for rows in wanted]
+    return ends[:, -1], [
+        dot(entering, part.reshape(len(unit), -1)).reshape(runs, steps, part.shape[2])
+        for part in parts
+    ]
+
+
+def _recursion(options: Options, move: Numbers, start: Numbers, pushes: Numbers) -> Numbers:
+    """Each x[k] = x[k - 1] move + pushes[k]."""
+    if not on_host(start):
+        transfer = side_by_side(move.T, identity(move, len(move)))
+        if options.parallel:
+            return _associative(transfer, slice(None), start, pushes)
+        step = lambda before, push: (dot(before, move) + push,) * 2  # noqa: E731
+        return kernels.scan(options, step, start, pushes.swapaxes(0, 1))[1].swapaxes(0, 1)
+    # Python has no time for a loop over the blocks. Each round doubles how far back a sum reaches.
+    sums, reach = np.ascontiguousarray(pushes.swapaxes(0, 1)), len(start)
+    flat = sums.reshape(-1, len(move))
+    flat[:reach] += start @ move
+    while reach < len(flat) and abs(move).max() > 1e-100:
+        flat[reach:] += flat[:-reach] @ move
+        move, reach = move @ move, 2 * reach
+    return sums.swapaxes(0, 1)

@@ -1,0 +1,177 @@
+"""A whole problem, on the host or in a trace: check it, sweep the record, and judge the outcome."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxuise.core import checks, loops, plan, score
+from jaxuise.core.arrays import Numbers, namespace, on_host
+from jaxuise.core.linalg import dot, pick, symmetric
+from jaxuise.core.problem import Options, Problem
+from jaxuise.core.results import Results, Signal, Uncertainty
+from jaxuise.core.score import Score
+from jaxuise.core.status import Status, worst
+from jaxuise.core.units import natural_units
+from jaxuise.engine import backward, device, forward, host, kernels, planning
+from jaxuise.engine.forward import Filtered
+from jaxuise.engine.planning import Schedule
+from jaxuise.engine.segments import Segment
+
+
+class Health(NamedTuple):
+    status: Int[Numbers, ""]
+    stable: Bool[Numbers, ""]  # whether the errors were seen to decay
+
+    def overall(self) -> "Health":
+        """Of several groups of runs."""
+        return Health(self.status.max(), self.stable.all())
+
+
+def _sweep(options: Options, problem: Problem, record: Segment) -> tuple[Filtered, Results, Any]:
+    """The filter's last state, the results, and the `Score` if that is the method."""
+    driver, slopes = host if on_host(problem) else device, None
+    state = forward.begin(options, problem, len(record.data))
+    if options.lag is not None:
+        lagging, parts = driver.onward(
+            options, backward.lagged_segment, backward.Lagging.of(options, state), record
+        )
+        state = lagging.state
+        if options.lag:
+            parts = (
+                *jax.tree.map(
+                    _with_last_rows, parts[:2], backward.last_rows(options, lagging, record)
+                ),
+                parts[2],
+            )
+    elif options.method in ("smooth", "score"):
+        state, later, parts = driver.there_and_back(options, state, record)
+        if options.method == "score":
+            n = len(problem.P0)
+            slopes = Score(
+                *later.slopes, score.slope(later.mean[:, None, :n], later.belief[:n, :n])
+            )
+    else:
+        state, parts = driver.onward(options, forward.filter_segment, state, record)
+    x, d, innovation = parts
+    if options.filters:  # no later output will complete the last input
+        last = latest_input(options, state.equations, record.units, state.mean, state.spread)
+        d = jax.tree.map(_with_last_rows, d, last)
+    return state, Results(x, d, innovation, state.log_likelihood), slopes
+
+
+def latest_input(
+    options: Options, equations: Any, units: Any, mean: Numbers, spread: Numbers
+) -> Signal:
+    """d[k], as far as the outputs up to y[k] determine it."""
+    inputs, readout = options.layout.inputs, equations.readout_in(units.s)
+    found = Uncertainty.of_entries(
+        options, inputs, readout, spread, plan.undetermined(options, equations)
+    )
+    return Signal.of(
+        dot(mean, pick(readout, inputs).T)[:, None], jax.tree.map(lambda leaf: leaf[None], found)
+    )
+
+
+def _with_last_rows(whole: Numbers, rows: Numbers) -> Numbers:
+    start = whole.shape[1] - rows.shape[1]
+    if on_host(whole):
+        whole[:, start:] = rows
+        return whole
+    return jax.lax.dynamic_update_slice_in_dim(whole, rows, start, 1)
+
+
+def _recursions(
+    options: Options, problem: Problem, spreads: Problem, schedule: Schedule | None
+) -> Any:
+    """`spreads` is `problem` with Q, R and P0 in the form that the algebra keeps."""
+    units = natural_units(problem.matrices) if schedule is None else schedule.units
+    record = Segment.of(spreads, units, schedule and schedule.plans)
+    state, results, slopes = _sweep(options, spreads, record)
+    if options.method == "plise":
+        # PLISE's own innovations are not white, so their density would be no likelihood.
+        if record.plans is not None:
+            record = record._replace(plans=record.plans.of(plan.for_ulise))
+        best = _sweep(options._replace(method="ulise", full_cov=False), spreads, record)[1]
+        results = results._replace(innovation=best.innovation, log_likelihood=best.log_likelihood)
+    return state, results, slopes, record
+
+
+def values(
+    options: Options, problem: Problem, schedule: Schedule | None, faulty: Int[Numbers, ""]
+) -> tuple[Results, Health, Score | None]:
+    """In square-root form. `faulty` is a status that the caller has found already."""
+    xp = namespace(problem)
+    rooted, P0, status = kernels.one_kernel(
+        options, lambda *given: checks.square_roots(options, *given), problem.matrices, problem.P0
+    )
+    state, results, slopes, record = _recursions(
+        options, problem, problem._replace(matrices=rooted, P0=P0), schedule
+    )
+    ranks = (
+        checks.rank_status(options, record.matrices, record.units)
+        if schedule is None
+        else schedule.status
+    )
+    status = xp.maximum(xp.maximum(status, faulty), ranks)
+
+    diverging = state.settling.diverging | ~xp.isfinite(state.spread).all()
+    if results.x is not None and not problem.matrices.varies("AGCH") and xp is not np:
+        unseen = checks.grows_unseen(state.last.transfer, record.units, state.spread, state.growth)
+        complete = True if problem.observed is None else problem.observed[-2:].all()
+        diverging |= unseen & complete & state.equations.explicit
+    # Whatever is not finite in a run's data stays in its mean to the end.
+    spoilt, broken = ~xp.isfinite(state.mean).all(1) & ~diverging, status > 0
+    found = worst((diverging, Status.DIVERGING), (spoilt.any(), Status.BAD_DATA))
+    health = Health(xp.maximum(status, found), state.settling.memory < 0.25)
+    return _blanked(results, broken, spoilt), health, slopes
+
+
+def _blanked(
+    results: Results, broken: Bool[Numbers, ""], spoilt: Bool[Numbers, " runs"]
+) -> Results:
+    """NaN for everything if the model is `broken`, and for the runs whose data are `spoilt`."""
+    xp, failed = namespace(results), broken | spoilt
+
+    def runs(leaf: Numbers) -> Numbers:
+        return xp.where(xp.expand_dims(failed, tuple(range(1, leaf.ndim))), np.nan, leaf)
+
+    def blank(part: Any) -> Any:
+        if not isinstance(part, Signal):
+            return runs(part)
+        return Signal(
+            runs(part.value), *jax.tree.map(lambda leaf: xp.where(broken, np.nan, leaf), part[1:])
+        )
+
+    def once(_: Numbers, results: Results) -> Results:
+        return jax.tree.map(blank, results, is_leaf=lambda part: isinstance(part, Signal))
+
+    # A loop of no or one turn costs a sound result no pass over its memory.
+    return loops.repeat(failed.any().astype(np.int32), once, results)
+
+
+def differentiable(options: Options, problem: Problem, schedule: Schedule | None) -> Results:
+    """The same results in covariance form, which has every derivative."""
+    matrices = problem.matrices._replace(
+        Q=symmetric(problem.matrices.Q), R=symmetric(problem.matrices.R)
+    )
+    spreads = problem._replace(matrices=matrices, P0=symmetric(problem.P0))
+    return _recursions(options._replace(differentiable=True), problem, spreads, schedule)[1]
+
+
+def on_the_host(
+    options: Options, problem: Problem, faulty: Any
+) -> tuple[Results, Health, Score | None]:
+    """`values` for NumPy arrays, whatever is being traced around the call."""
+    cpu, options = jax.local_devices(backend="cpu")[0], options._replace(parallel=False, host=True)
+    with (
+        np.errstate(all="ignore"),
+        jax.enable_x64(True),
+        jax.default_device(cpu),
+        jax.core.eval_context(),
+    ):
+        schedule = planning.schedule(
+            options, problem.matrices, problem.observed, problem.y.shape[1]
+        )
+        return values(options, problem, schedule, faulty)

@@ -46,7 +46,8 @@ def update(
     size, smooths = n + p, options.method == "smooth"
     through_state = dot(plan.rows[:, size : size + n], step.motion)
     rows = side_by_side(plan.rows[:, :size] + through_state, plan.rows[:, size:])
-    seen = algebra.condition(rows, (spread, step.Q, step.R), l, size, latent=smooths)
+    noises = spread, step.Q, step.R
+    seen = algebra.condition(rows, noises, l, size, latent=smooths)
 
     others, extra = rows[l:], None
     if isinstance(plan.earlier, ForFilters):
@@ -58,7 +59,7 @@ def update(
         extra = x, Uncertainty.of(options, seen.earlier, plan.earlier.undetermined)
     elif smooths:
         others = on_top(others[:size], padded(others[size:], rows=(size, 0)))
-        extra = smoother.Backward.of(options, plan, seen)
+        extra = smoother.Backward.of(options, plan, seen, noises)
     rows = on_top(seen.white, others - dot(seen.gain, seen.white))
     if options.method == "score":
         extra = rows

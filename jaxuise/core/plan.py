@@ -32,8 +32,8 @@ class ForFilters(NamedTuple):
 
 class ForSmoother(NamedTuple):
     carried: Float[Numbers, "N N"]  # from s[k] to s[k - 1]
-    hiding: Float[Numbers, "N N"]  # the same for free directions, in natural units
     lost: Float[Numbers, "N N"]  # in natural units
+    natural: Float[Numbers, " N+n+l"]  # takes the three noises to natural units
 
 
 class Plan(NamedTuple):
@@ -153,7 +153,7 @@ def completed(
         rows = on_top(rows, last + dot(earlier.kept, old - last))
     elif options.method == "smooth":
         rows = on_top(rows, last)
-        earlier = ForSmoother(split.carried * to_user, dot(before.free, split.carried), split.lost)
+        earlier = ForSmoother(split.carried * to_user, split.lost, of_known)
 
     lengths = diagonal(gram_schmidt(rows[:l, size + n :], l).factor)
     moved = abs(constant(after.M - before.M)).max()

@@ -27,7 +27,7 @@ def cancelled_below(dtype: DTypeLike) -> float:
 
 def unseen_below(dtype: DTypeLike) -> float:
     """An effect on the outputs that is this small, in natural units, is not kept."""
-    return max(1e-12, 16 * epsilon(dtype))
+    return max(1e-10, 16 * epsilon(dtype))
 
 
 def solvable_above(dtype: DTypeLike) -> float:

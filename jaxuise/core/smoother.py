@@ -7,6 +7,7 @@ The smoother runs on σ = (e, s), where e holds the latent coordinates of the fi
 So it inverts neither A nor a covariance. Every function takes a batch of steps as well as one.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from jaxtyping import Float
 from jaxuise.core import loops
 from jaxuise.core.algebra import Conditioned, algebra_for
 from jaxuise.core.arrays import Numbers, namespace
-from jaxuise.core.linalg import dot, identity, padded, side_by_side
+from jaxuise.core.linalg import dot, identity, padded, root, side_by_side
 from jaxuise.core.plan import ForSmoother, Plan, unknowns
+from jaxuise.core.precision import hidden_above, unseen_below
 from jaxuise.core.problem import Options
 from jaxuise.core.ranks import eliminate
 from jaxuise.core.results import Uncertainty
@@ -35,17 +37,18 @@ class Backward(NamedTuple):
 
     transition: Float[Numbers, "*steps σ σ"]
     noise: Float[Numbers, "*steps σ σ"]  # a spread
-    hiding: Float[Numbers, "*steps N N"]
     lost: Float[Numbers, "*steps N N"]
+    level: Float[Numbers, "*steps 1 1"]  # of the step's noises, in natural units
     filtered: Belief | None  # of σ[k], if no later output is used
 
     @staticmethod
-    def of(options: Options, plan: Plan, seen: Conditioned) -> "Backward":
+    def of(options: Options, plan: Plan, seen: Conditioned, noises: Sequence[Numbers]) -> "Backward":
         assert isinstance(plan.earlier, ForSmoother)
-        carried, hiding, lost = plan.earlier
-        spread = algebra_for(options).with_latent(plan.readout, seen.state)
+        algebra, (carried, lost, natural) = algebra_for(options), plan.earlier
         transition = side_by_side(seen.link, padded(carried, rows=(len(carried), 0)))
-        return Backward(transition, seen.noise, hiding, lost, Belief(spread, plan.equations.free))
+        level = (root(side_by_side(*map(algebra.variances, noises))) * natural).max().reshape(1, 1)
+        filtered = Belief(algebra.with_latent(plan.readout, seen.state), plan.equations.free)
+        return Backward(transition, seen.noise, lost, level, filtered)
 
 
 def back(
@@ -55,7 +58,11 @@ def back(
     xp, algebra, size = namespace(later), algebra_for(options), later.hidden.shape[-1]
     spread = algebra.plus(algebra.mapped(step.transition, later.spread), step.noise)
     whole = xp.broadcast_to(identity(spread, 2 * size), step.transition.shape)
-    candidates = side_by_side(dot(step.hiding, later.hidden), step.lost)
+    carried = step.transition[..., size:, size:] / units.s[:, None]
+    candidates = side_by_side(dot(carried * units.s, later.hidden), step.lost)
+    if not options.differentiable:  # a direction that has become vague enough is as good as hidden
+        vague = hidden_above(options.precision) * unseen_below(options.arithmetic) / step.level
+        candidates = side_by_side(candidates, vague * dot(carried, later.spread[..., size:, :]))
     candidates = unknowns(options, candidates.mT, np.False_)
 
     def hiding() -> tuple[Numbers, ...]:

@@ -155,7 +155,7 @@ class Lagging(NamedTuple):
         xp, (runs, size), lag = namespace(state), state.mean.shape, options.lag
         wide, narrow = (xp.zeros((lag, each, each), state.mean.dtype) for each in (2 * size, size))
         offsets = xp.zeros((runs, lag, 2 * size), state.mean.dtype)
-        return Lagging(state, Backward(wide, wide, narrow, narrow, None), offsets, xp.int32(0))
+        return Lagging(state, Backward(wide, wide, narrow, xp.ones((lag, 1, 1), wide.dtype), None), offsets, xp.int32(0))
 
 
 def lagged_segment(options: Options, frozen: bool, carry: Lagging, segment: Segment) -> Any:

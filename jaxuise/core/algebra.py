@@ -15,6 +15,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
 from jaxuise.core.arrays import Numbers, namespace
+from jaxuise.core.factors import solve_lower, staged_root, triangular_root
 from jaxuise.core.linalg import (
     diagonal,
     dot,
@@ -22,9 +23,7 @@ from jaxuise.core.linalg import (
     on_top,
     padded,
     side_by_side,
-    solve_lower,
     symmetric,
-    triangular_root,
 )
 from jaxuise.core.problem import Options
 
@@ -40,7 +39,7 @@ class Conditioned(NamedTuple):
     gain: Float[Numbers, "others l"]  # of the other rows on `white`
     state: Float[Numbers, "N N"]  # a spread
     link: Float[Numbers, "earlier N"]  # the earlier quantity on the state's latent coordinates
-    noise: Float[Numbers, "earlier earlier"]  # the spread of what they leave of it
+    noise: Float[Numbers, "earlier _"]  # the spread of what they leave of it
     earlier: Float[Numbers, "earlier _"]  # its whole spread
 
 
@@ -53,23 +52,20 @@ class Roots:
     ) -> Conditioned:
         """With `latent`, the first noise's latent coordinates lead the earlier quantity.
 
-        One triangularisation gives everything:
-
-            innovations  ⎡ ·  ·  · ⎤     ⎡ Λ           ⎤
-            state        ⎢ ·  ·  · ⎥  →  ⎢ K  S        ⎥
-            earlier      ⎣ ·  ·  · ⎦     ⎣ K  link  S' ⎦
+        One triangularisation of all the rows gives everything.
         """
         ends = np.cumsum([len(noise) for noise in noises])
         pairs = zip(noises, ends, strict=True)
         array = side_by_side(*(dot(rows[:, end - len(S) : end], S) for S, end in pairs))
         if latent:
             array = on_top(array[: l + size], identity(rows, size, ends[-1]), array[l + size :])
-        lower, later = triangular_root(array), l + size
-        absent = namespace(rows).diag((diagonal(lower[:l, :l]) == 0).astype(rows.dtype))
-        factor, earlier = lower[:l, :l] + absent, lower[later:, l:]
-        white, state = solve_lower(factor, rows[:l]), lower[l:later, l:later]
-        link, noise = earlier[:, :size], earlier[:, size:]
-        return Conditioned(white, diagonal(factor), lower[l:, :l], state, link, noise, earlier)
+        present = (rows[:l] != 0).any(1)
+        gain, state, earlier = staged_root(
+            array, present.sum(dtype=np.int32), l, size, linked=latent
+        )
+        factor = gain[:l] + namespace(rows).diag((diagonal(gain[:l]) == 0).astype(rows.dtype))
+        white, link, noise = solve_lower(factor, rows[:l]), earlier[:, :size], earlier[:, size:]
+        return Conditioned(white, diagonal(factor), gain[l:], state, link, noise, earlier)
 
     @staticmethod
     def mapped(matrix: Numbers, spread: Numbers) -> Numbers:

@@ -19,12 +19,21 @@ _HOST = (np.ndarray, np.generic, int, float)
 
 
 def on_host(*trees: Any) -> bool:
-    return all(isinstance(leaf, _HOST) for leaf in jax.tree.leaves(trees))
+    """Whether every leaf is NumPy's. It is asked so often that tuples are walked by hand."""
+    for tree in trees:
+        if isinstance(tree, _HOST):
+            continue
+        if isinstance(tree, (tuple, list)):
+            if not on_host(*tree):
+                return False
+        elif not all(isinstance(leaf, _HOST) for leaf in jax.tree.leaves(tree)):
+            return False
+    return True
 
 
 def namespace(*trees: Any) -> Any:
     """`numpy` or `jax.numpy`."""
-    return np if on_host(trees) else jnp
+    return np if on_host(*trees) else jnp
 
 
 def constant(tree: Tree) -> Tree:

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float, Int
 
 from jaxuise.core import decomposition, loops
 from jaxuise.core.arrays import Numbers, namespace
-from jaxuise.core.linalg import Factored, dot, factorise, padded
+from jaxuise.core.factors import Factored, factorise
+from jaxuise.core.linalg import dot, padded
 from jaxuise.core.precision import NEARLY_LOWER_RANK, epsilon, unchanged_below
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.ranks import Inexact, eliminate

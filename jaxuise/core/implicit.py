@@ -19,7 +19,8 @@ from jaxtyping import Bool, Float, Int
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, constant, namespace
 from jaxuise.core.decomposition import Equations, Split, after_feedthrough, unchecked
-from jaxuise.core.linalg import diagonal, dot, on_top, packing, padded, pivoted_qr, side_by_side
+from jaxuise.core.factors import pivoted_qr
+from jaxuise.core.linalg import diagonal, dot, on_top, packing, padded, side_by_side
 from jaxuise.core.precision import hidden_above, safe_gain, solvable_above, unseen_below
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.ranks import Eliminated

@@ -1,4 +1,4 @@
-"""Products and factorisations. In JAX tiny ones are plain arithmetic, which fuses into a loop."""
+"""Products and blocks of matrices. In JAX a tiny product is plain arithmetic, which fuses."""
 
 from typing import NamedTuple
 
@@ -12,25 +12,24 @@ from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, namespace, on_host
 from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 
-_TINY_PRODUCT = 4096  # multiplications
-_TINY_FACTORISATION = 1600  # entries
+TINY_PRODUCT = 4096  # multiplications
 
 
 def dot(a: Float[Numbers, "*#batch i k"], b: Float[Numbers, "*#batch k j"]) -> Numbers:
     """`a @ b` in full precision, which a GPU does not use unless asked."""
     if type(a) is type(b) is np.ndarray:
         return a @ b
-    if a.size * b.shape[-1] >= _TINY_PRODUCT or b.ndim > 2:
+    if a.size * b.shape[-1] >= TINY_PRODUCT or b.ndim > 2:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return (a[..., None] * jnp.expand_dims(b, range(a.ndim - 1))).sum(-2)
 
 
 def side_by_side(*blocks: Float[Numbers, "*batch rows _"]) -> Float[Numbers, "*batch rows _"]:
-    return namespace(blocks).concatenate(blocks, axis=-1)
+    return namespace(*blocks).concatenate(blocks, axis=-1)
 
 
 def on_top(*blocks: Float[Numbers, "*batch _ columns"]) -> Float[Numbers, "*batch _ columns"]:
-    return namespace(blocks).concatenate(blocks, axis=-2)
+    return namespace(*blocks).concatenate(blocks, axis=-2)
 
 
 def padded(
@@ -79,158 +78,3 @@ def root(variance: Float[Numbers, "..."]) -> Float[Numbers, "..."]:
     """A square root whose derivative is zero, rather than infinite, at zero."""
     xp, none = namespace(variance), variance <= 0
     return xp.where(none, 0, xp.sqrt(xp.where(none, 1, variance)))
-
-
-class Orthogonalised(NamedTuple):
-    factor: Float[Numbers, "rows passes"]  # each row in the orthonormal basis of the first `passes`
-    rest: Float[Numbers, "rows-passes columns"]  # what that basis leaves of each later row
-    carried: Float[Numbers, "rows other"]
-
-
-def gram_schmidt(
-    rows: Float[Numbers, "rows columns"],
-    passes: int,
-    *,
-    negligible: float = 0.0,
-    carried: Float[Numbers, "rows other"] | None = None,
-) -> Orthogonalised:
-    """Modified Gram-Schmidt, whose triangular factor is as accurate as Householder's.
-
-    A row that has shrunk by the factor `negligible` is passed over. `carried` undergoes the same
-    row operations, with each of the first rows kept once normalised.
-    """
-    xp, (height, width) = namespace(rows), rows.shape
-    work = rows if carried is None else side_by_side(rows, carried)
-    floor, index = negligible**2 * (rows**2).sum(1), xp.arange(height, dtype=np.int32)
-
-    # The pivot is carried apart from the work, which can then be changed in place.
-    def project(j: Numbers, state: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
-        factor, work, pivot = state
-        products = (work[:, :width] * pivot[None, :width]).sum(1)
-        square, least = loops.take((products, floor), j)
-        small = square <= least
-        square = xp.where(small, 1, square)
-        share = xp.where(small | (index < j), 0, products / square)
-        work = work - xp.where(index == j, 0, share)[:, None] * pivot[None]
-        following = loops.take(work, xp.minimum(j + 1, height - 1))
-        return loops.put(factor, j, share * xp.sqrt(square)), work, following
-
-    factor = xp.zeros((passes, height), rows.dtype)
-    if passes:
-        factor, work, _ = loops.repeat(passes, project, (factor, work, work[0]))
-    along = work[:, width:]
-    if along.size:
-        norms = xp.concatenate(
-            [diagonal(factor[:, :passes]), xp.zeros(height - passes, rows.dtype)]
-        )
-        along = along / xp.where(norms > 0, norms, 1)[:, None]
-    return Orthogonalised(factor.T, work[passes:, :width], along)
-
-
-def triangular_root(
-    rows: Float[Numbers, "*batch rows columns"],
-) -> Float[Numbers, "*batch rows rows"]:
-    """The lower triangular L with L Lᵀ = rows rowsᵀ, and no negative entry on its diagonal.
-
-    A row of zeros gets a column of zeros.
-    """
-    xp, (height, width) = namespace(rows), rows.shape[-2:]
-    if rows.ndim > 2:  # a batch is only ever squared again, so any root will do
-        return xp.linalg.qr(padded(rows, columns=(0, max(height - width, 0))).mT, mode="r").mT
-    if xp is jnp and rows.size < _TINY_FACTORISATION:
-        return gram_schmidt(rows, height, negligible=16 * epsilon(rows.dtype)).factor
-    # An empty row gets a noise of its own, or it would take one from the others.
-    empty = ~(rows != 0).any(1)
-    own = xp.diag(empty.astype(rows.dtype))
-    if xp is np:
-        tall = np.concatenate([rows, own[:, empty], own[:, : max(height - width, 0)] * 0], 1).T
-        lower = np.tril(lapack.dgeqrf(tall, 32 * height, True)[0][:height].T) if height else own
-    else:
-        lower = jnp.linalg.qr(side_by_side(rows, own).T, mode="r").T
-    return lower * xp.where(empty, 0, xp.where(diagonal(lower) < 0, -1, 1)).astype(rows.dtype)[None]
-
-
-def solve_lower(lower: Float[Numbers, "n n"], right: Float[Numbers, "n k"]) -> Numbers:
-    if on_host(lower, right):
-        return lapack.dtrtrs(lower, right, 1)[0]
-    if len(lower) * right.size >= _TINY_PRODUCT:
-        return lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
-    scales, index = diagonal(lower)[:, None], jnp.arange(len(lower), dtype=np.int32)[:, None]
-    below = jnp.where(index < index.T, lower.T / scales, 0)
-
-    def substitute(j: Numbers, right: Numbers) -> Numbers:
-        column, row = loops.take((below, right), j)
-        return right - column[:, None] * row[None]
-
-    return loops.repeat(len(lower) - 1, substitute, right) / scales
-
-
-class Reflected(NamedTuple):
-    """A QR factorisation with column pivoting."""
-
-    rows: Float[Numbers, "rows rows"]  # Qᵀ
-    pivots: Float[Numbers, " columns"]  # the diagonal of R, which falls in size
-    order: Int[Numbers, " columns"]
-
-
-def pivoted_qr(matrix: Float[Numbers, "rows columns"]) -> Reflected:
-    """The matrix has at least as many rows as columns. It has no derivative."""
-    height, width = matrix.shape
-    if on_host(matrix):
-        packed, order, scales, _, _ = lapack.dgeqp3(matrix)
-        basis = lapack.dorgqr(padded(packed, columns=(0, height - width)), scales, 32 * height)[0]
-        return Reflected(basis.T, packed.diagonal(), order - 1)
-
-    def with_lapack(matrix: Numbers) -> Reflected:
-        basis, upper, order = lax.linalg.qr(matrix, pivoting=True)
-        return Reflected(basis.T, jnp.diagonal(upper), order)
-
-    def anywhere(matrix: Numbers) -> Reflected:
-        def longest(state: tuple[Numbers, Numbers], _: Numbers) -> tuple[Numbers, Numbers]:
-            left, used = state
-            j = jnp.argmax(jnp.where(used, -1, (left**2).sum(0)))
-            square = (left[:, j] ** 2).sum()
-            unit = left[:, j, None] * lax.rsqrt(jnp.where(square > 0, square, 1))
-            return (left - unit * (unit * left).sum(0, keepdims=True), used.at[j].set(True)), j
-
-        order = loops.scan(longest, (matrix, jnp.zeros(width, bool)), jnp.zeros(width))[1]
-        basis, upper = lax.linalg.qr(matrix[:, order])
-        return Reflected(basis.T, jnp.diagonal(upper), order.astype(np.int32))
-
-    return lax.platform_dependent(matrix, cpu=with_lapack, default=anywhere)
-
-
-class Factored(NamedTuple):
-    factor: Float[Numbers, "*batch n n"]
-    semidefinite: Bool[Numbers, "*batch"]
-    rank: Int[Numbers, "*batch"]
-
-
-def factorise(
-    covariance: Float[Numbers, "*batch n n"], precision: np.dtype | None = None
-) -> Factored:
-    """A square root by pivoted Cholesky, on correlations so that units do not matter."""
-    xp, size, dtype = namespace(covariance), covariance.shape[-1], covariance.dtype
-    precision = dtype if precision is None else precision
-    deviation = root(diagonal(covariance))
-    scale = deviation[..., :, None] * deviation[..., None, :]
-    correlation = xp.where(
-        scale > 0, covariance / xp.where(scale > 0, scale, 1), xp.sign(covariance)
-    )
-    index = np.arange(size)[(None,) * (covariance.ndim - 2)]
-
-    def peel(left: Numbers, _: Numbers) -> tuple[Numbers, tuple[Numbers, Numbers]]:
-        variance = diagonal(left)
-        top, chosen = variance.max(-1, keepdims=True), index == variance.argmax(-1, keepdims=True)
-        column = xp.where(chosen[..., None], left, 0).sum(-2)
-        column = xp.where(top > epsilon(precision), column / xp.sqrt(xp.where(top > 0, top, 1)), 0)
-        # Rounding may leave more covariance than the variances allow.
-        column = xp.clip(column, -root(variance), root(variance))
-        return left - column[..., :, None] * column[..., None, :], (column, top[..., 0])
-
-    left, (columns, pivots) = loops.scan(peel, correlation, xp.zeros((size, 0)))
-    return Factored(
-        factor=deviation[..., None] * xp.moveaxis(columns, 0, -1),
-        semidefinite=(abs(left) <= 4 * size * covariance_slack(precision)).all((-2, -1)),
-        rank=(pivots > singular_below(precision)).sum(0),
-    )

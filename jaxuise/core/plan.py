@@ -8,16 +8,8 @@ from jaxtyping import Bool, Float, Int
 from jaxuise.core import decomposition, implicit, loops
 from jaxuise.core.arrays import Numbers, constant, namespace
 from jaxuise.core.decomposition import Equations, Split
-from jaxuise.core.linalg import (
-    diagonal,
-    dot,
-    gram_schmidt,
-    identity,
-    on_top,
-    packing,
-    padded,
-    pick,
-)
+from jaxuise.core.factors import gram_schmidt
+from jaxuise.core.linalg import diagonal, dot, identity, on_top, packing, padded, pick
 from jaxuise.core.precision import cancelled_below, epsilon, hidden_above
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.ranks import Eliminated, Inexact, eliminate

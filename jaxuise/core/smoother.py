@@ -42,7 +42,9 @@ class Backward(NamedTuple):
     filtered: Belief | None  # of σ[k], if no later output is used
 
     @staticmethod
-    def of(options: Options, plan: Plan, seen: Conditioned, noises: Sequence[Numbers]) -> "Backward":
+    def of(
+        options: Options, plan: Plan, seen: Conditioned, noises: Sequence[Numbers]
+    ) -> "Backward":
         assert isinstance(plan.earlier, ForSmoother)
         algebra, (carried, lost, natural) = algebra_for(options), plan.earlier
         transition = side_by_side(seen.link, padded(carried, rows=(len(carried), 0)))

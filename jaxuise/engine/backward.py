@@ -151,11 +151,13 @@ class Lagging(NamedTuple):
     frozen_for: Numbers  # steps
 
     @staticmethod
-    def of(options: Options, state: Filtered) -> "Lagging":
-        xp, (runs, size), lag = namespace(state), state.mean.shape, options.lag
-        wide, narrow = (xp.zeros((lag, each, each), state.mean.dtype) for each in (2 * size, size))
-        offsets = xp.zeros((runs, lag, 2 * size), state.mean.dtype)
-        return Lagging(state, Backward(wide, wide, narrow, xp.ones((lag, 1, 1), wide.dtype), None), offsets, xp.int32(0))
+    def of(options: Options, state: Filtered, record: Segment) -> "Lagging":
+        xp, (runs, size), (n, _, l, _) = namespace(state), state.mean.shape, record.matrices.sizes
+        noises = 2 * size if options.differentiable else max(2 * size, size + n + l)
+        shapes = (2 * size, 2 * size), (2 * size, noises), (size, size), (1, 1)
+        steps = (xp.zeros((options.lag, *shape), state.mean.dtype) for shape in shapes)
+        offsets = xp.zeros((runs, options.lag, 2 * size), state.mean.dtype)
+        return Lagging(state, Backward(*steps, None), offsets, xp.int32(0))
 
 
 def lagged_segment(options: Options, frozen: bool, carry: Lagging, segment: Segment) -> Any:

@@ -73,11 +73,10 @@ def frozen(
     always = Table(transfer[None], xp.zeros(BLOCK, np.int32))
     response = stepwise(options._replace(parallel=False), always, state, *pulses)
 
-    data, end = data.reshape(runs * steps // BLOCK, BLOCK * known), response[:, -1, state]
-    pushes = dot(data, end[size:]).reshape(runs, -1, size)
-    ends = _recursion(options, end[:size], start, pushes)
+    data, end = data.reshape(runs, steps // BLOCK, BLOCK * known), response[:, -1, state]
+    ends = _recursion(options, end[:size], start, dot(data, end[size:]))
     starts = xp.concatenate([start[:, None], ends[:, :-1]], axis=1)
-    entering = side_by_side(starts.reshape(-1, size), data)
+    entering = side_by_side(starts, data).reshape(-1, len(unit))
     parts = [response[:, :, rows] for rows in wanted]
     return ends[:, -1], [
         dot(entering, part.reshape(len(unit), -1)).reshape(runs, steps, part.shape[2])

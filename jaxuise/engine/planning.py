@@ -39,17 +39,16 @@ class _Planner:
     def __init__(self, options: Options, matrices: Matrices, units: Units) -> None:
         self.options, self.matrices, self.units = options, matrices, units
         self.status = checks.rank_status(options, matrices, units)
-        self.made: dict[Any, tuple[Plan, Any]] = {}
+        self.made: dict[Any, tuple[Plan, Any, bool]] = {}
         self.names: dict[bytes, int] = {}
 
-    def step(self, before: Equations, name: Any, observed: bytes, k: int) -> tuple[Plan, Any]:
-        """The plan, and a name for the equations that it leaves."""
-        if found := self.made.get((name, observed)):
-            return found
+    def step(self, before: Equations, name: Any, observed: bytes, k: int) -> tuple[Plan, Any, bool]:
+        """The plan, a name for the equations that it leaves, and whether it lasts."""
         seen, step = np.frombuffer(observed, bool), self.matrices.at(k)
         made = plan(self.options, step, self.units, before, seen, np.bool_(k == 0))
         key = made.equations.M.tobytes() + made.equations.explicit.tobytes()
-        found = made, name if made.stationary else self.names.setdefault(key, len(self.names))
+        after = name if made.stationary else self.names.setdefault(key, len(self.names))
+        found = made, after, bool(_lasts(self.matrices, made))
         if made.regular or not self.matrices.varies("A"):
             self.made[name, observed] = found
         return found
@@ -69,14 +68,16 @@ class _Planner:
         plans, places, index, begins = [], {}, [], []
         for pattern, (k, end) in zip(patterns, itertools.pairwise([*starts, steps]), strict=True):
             while k < end:
-                made, name = self.step(before, name, pattern, k)
+                made, name, lasts = self.made.get((name, pattern)) or self.step(
+                    before, name, pattern, k
+                )
                 if (place := places.setdefault(id(made), len(plans))) == len(plans):
                     plans.append(made)
                     if len(plans) > most:
                         return None
                 index.append(place)
                 begins.append(k)
-                before, k = made.equations, end if _lasts(self.matrices, made) else k + 1
+                before, k = made.equations, end if lasts else k + 1
         index = np.repeat(np.array(index, np.int32), np.diff([*begins, steps]))
         capacity = 4 ** int(np.ceil(np.log2(len(plans)) / 2))  # few sizes, for few compilations
         return Table(loops.stacked(plans + plans[-1:] * (capacity - len(plans))), index)

@@ -35,7 +35,7 @@ def _sweep(options: Options, problem: Problem, record: Segment) -> tuple[Filtere
     state = forward.begin(options, problem, len(record.data))
     if options.lag is not None:
         lagging, parts = driver.onward(
-            options, backward.lagged_segment, backward.Lagging.of(options, state), record
+            options, backward.lagged_segment, backward.Lagging.of(options, state, record), record
         )
         state = lagging.state
         if options.lag:
@@ -164,13 +164,8 @@ def on_the_host(
     options: Options, problem: Problem, faulty: Any
 ) -> tuple[Results, Health, Score | None]:
     """`values` for NumPy arrays, whatever is being traced around the call."""
-    cpu, options = jax.local_devices(backend="cpu")[0], options._replace(parallel=False, host=True)
-    with (
-        np.errstate(all="ignore"),
-        jax.enable_x64(True),
-        jax.default_device(cpu),
-        jax.core.eval_context(),
-    ):
+    options = options._replace(parallel=False, host=True)
+    with host.computing():
         schedule = planning.schedule(
             options, problem.matrices, problem.observed, problem.y.shape[1]
         )

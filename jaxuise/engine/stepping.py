@@ -13,7 +13,8 @@ from jaxuise.core import checks, decomposition, filters, implicit, loops, plan
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import Numbers, constant, namespace
 from jaxuise.core.decomposition import Equations
-from jaxuise.core.linalg import dot, factorise, padded, symmetric
+from jaxuise.core.factors import factorise
+from jaxuise.core.linalg import dot, padded, symmetric
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.results import Signal, Uncertainty
 from jaxuise.core.status import Status, worst

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxuise.core import loops
-from jaxuise.core.linalg import dot, factorise, gram_schmidt
+from jaxuise.core.factors import factorise, gram_schmidt
+from jaxuise.core.linalg import dot
 from jaxuise.core.precision import singular_below, working_dtype
 from jaxuise.errors import DataError, JaxuiseError
 from jaxuise.estimators import arguments

@@ -134,6 +134,23 @@ def test_estimate_writes_the_librarys_result_in_float64(run, options, name, keyw
     pd.testing.assert_frame_equal(table(io.StringIO(out)), expected, rtol=1e-13, atol=1e-13)
 
 
+def test_the_summary_says_what_was_taken(run):
+    lines = pathlib.Path("log.csv").read_text().splitlines()
+    write("bare.csv", "\n".join(["Drive 7", *lines[1:], "0,0,0,0", ""]))
+    options = "--no-header --outputs 2,3,4 --time 1"
+    code, _, err = run(f"estimate car.toml bare.csv {options}")
+    assert code == 2 and "with --skip-rows 122-." in err and "Python" not in err
+    code, out, err = run(f"estimate car.toml bare.csv {options} --skip-rows 122-")
+    assert code == 0 and err.splitlines() == [
+        "Layout: no header row, cells between commas, decimal point.",
+        "Columns: gnss_distance_m from '2', gnss_speed_mps from '3', wheel_speed_mps from '4'.",
+        "Time: 'time' (s, not stated), step 0.5 s.",
+        "Rows left out: 1 (title), 122 (skipped).",
+        "ulise: 120 rows timed by 'time'.",
+    ]
+    assert out.splitlines()[1:] == run("estimate car.toml log.csv")[1].splitlines()[1:]
+
+
 def test_dropped_rows_equal_empty_ones(run):
     log = table("log.csv")
     log.drop(log.index[[7, 8, 50]]).to_csv("dropped.csv")
@@ -153,6 +170,7 @@ def test_dropped_rows_equal_empty_ones(run):
     [
         ["2024-03-14 10:00:00.000000+0100", "2024-03-14 10:00:00.500000+0100"],
         ["23:59:59.500000", "24:00:00.000000"],
+        ["-00:00:00.500000", "00:00:00.000000"],
         ["1700000000000000001", "1700000000500000001"],
     ],
 )

@@ -9,6 +9,7 @@ from jaxuise import __version__
 from jaxuise.errors import JaxuiseError
 
 _MODEL = "a model file: .toml, .json, .npz or .mat"
+_DATA = "a record: text, .xlsx, .npz, .mat, Parquet, TDMS, MDF or UFF, also compressed"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -121,15 +122,30 @@ def _record(parser: argparse.ArgumentParser) -> None:
         return [name.strip() for name in text.split(",")]
 
     parser.add_argument("model", metavar="MODEL", help=_MODEL)
-    parser.add_argument("data", metavar="DATA", help="a record: text, .xlsx, .npz or .mat")
-    group = parser.add_argument_group("reading the record (seldom needed)")
-    add, time = group.add_argument, group.add_mutually_exclusive_group().add_argument
-    add("--outputs", type=names, metavar="A,B", help="the outputs' columns, in the model's order")
+    parser.add_argument("data", metavar="DATA", help=_DATA)
+    group = parser.add_argument_group("reading the record (rows and positions count from 1)")
+    add = group.add_argument
+    time, header = (group.add_mutually_exclusive_group().add_argument for _ in range(2))
+    add("--outputs", type=names, metavar="A,B", help="the outputs' columns, by name or position")
     add("--controls", type=names, metavar="A,B", help="the known inputs' columns, likewise")
-    time("--time", metavar="COLUMN", help="the time column (default: found by its name)")
-    time("--no-time", dest="time", action="store_const", const=False, help="ignore the time")
-    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h or d (default: as stated, or s)")
+    header("--header", type=_whole, metavar="ROW", help="the row that names the columns")
+    header("--no-header", dest="header", action="store_const", const=False, help="no row does")
+    add(
+        "--skip-rows",
+        action="append",
+        default=[],
+        metavar="ROWS",
+        help="the rows to leave out, such as 9 or 1-3,120-; 'bad' for all that are not samples",
+    )
+    add("--separator", metavar="SIGN", help="the sign between cells, or 'tab' or 'space'")
+    add("--ragged", action="store_true", help="accept rows with too few or too many cells")
+    add("--wrapped", action="store_true", help="read all numbers, line after line, as one signal")
+    time("--time", metavar="COLUMN", help="the time column, or its parts: Date,Time")
+    time("--no-time", dest="time", action="store_const", const=False, help="ignore times and rates")
+    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h, d, or the seconds in a count")
     add("--date-format", metavar="PATTERN", help="such as '%%d/%%m/%%Y %%H:%%M:%%S'")
+    add("--sort", action="store_true", help="put the rows in the order of their times")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--missing", action="append", default=[], metavar="TEXT", help="a mark of a missing value")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--hold", action="store_true", help="let a missing known input keep its last value")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the file in a zip archive")

@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> bool:
 
     if estimate.ok and estimate.advice:
         terminal.warn(estimate.advice)
+    files.report(record)
     written = " and ".join(filter(None, (output, picture)))
     terminal.note(f"{name}: {_summary(record)}." + (f" Wrote {written}." if written else ""))
     return bool(estimate.ok) and len(estimate._undetermined()) < len(

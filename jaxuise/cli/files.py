@@ -1,6 +1,7 @@
 """The files of a command: reading its inputs, guarding them, and saving a picture."""
 
 import argparse
+import inspect
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -14,7 +15,6 @@ from jaxuise.io.model import Model, load_model
 from jaxuise.io.record import Record, read_record
 
 PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
-_READING = "outputs controls time time_unit date_format decimal missing sheet".split()  # noqa: SIM905
 
 
 def require_output(path: str, endings: Collection[str], inputs: Sequence[str] = ()) -> None:
@@ -38,9 +38,16 @@ def require_output(path: str, endings: Collection[str], inputs: Sequence[str] = 
 def read(arguments: argparse.Namespace) -> tuple[Model, Record]:
     with terminal.working("Reading"):
         model = load_model(arguments.model)
-        options = {name: getattr(arguments, name) for name in _READING}
+        names = inspect.getfullargspec(read_record).kwonlyargs
+        options = {name: getattr(arguments, name) for name in names}
         record = read_record(arguments.data, model, **options)
     return model, record
+
+
+def report(record: Record) -> None:
+    """Say what was taken from the record's file."""
+    for line in str(record.reading).splitlines():
+        terminal.note(line)
 
 
 def save_picture(path: str, estimate: Estimate, *, x: Any = None, d: Any = None) -> None:

@@ -38,5 +38,6 @@ def run(arguments: argparse.Namespace) -> bool:
             f"entries, with --Q and --R. {str(cause).split('. ')[0]}."
         ) from None
     ju.save_model(arguments.output, dataclasses.replace(model, _written=written))
+    files.report(record)
     terminal.say(f"\nWrote {arguments.output}.")
     return result.converged

@@ -14,7 +14,7 @@ _REMEDIES = {
     r"smooth\(system, y\)|(?<=[Uu]se )smooth\b": "--estimator smooth",
     r"with system\.with_priors": "under [priors] in the model file",
     r"analyze\(system\)": "'jaxuise check'",
-    r" \(\w+= in Python\)": "",
+    r" \(\w+=(\w*|'[^']*'|\"[^\"]*\") in Python\)": "",
 }
 
 

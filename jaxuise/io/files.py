@@ -1,7 +1,8 @@
-"""Bytes on disk: reading within a limit, decoding text, and writing all or nothing."""
+"""Bytes on disk: reading and unpacking within a limit, decoding, and writing all or nothing."""
 
 import codecs
 import contextlib
+import importlib
 import io
 import os
 import re
@@ -11,9 +12,10 @@ import unicodedata
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import IO, BinaryIO
 
-from jaxuise.errors import JaxuiseError
+from jaxuise.errors import JaxuiseError, suggestion
+from jaxuise.io.messages import damage, option
 
 PathLike = str | os.PathLike[str]
 
@@ -26,6 +28,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CODE_PAGES = (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)
+_PACKERS = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY&SY": "bz2", rb"\xfd7zXZ\0": "lzma"}
 _HEAD = 2**18  # bytes in which the names of the columns are looked for
 
 
@@ -36,11 +39,6 @@ def blamed(path: PathLike, error: type[JaxuiseError]) -> Iterator[None]:
         yield
     except JaxuiseError as cause:
         raise error(f"{os.fspath(path)}: {cause}") from None
-
-
-def option(name: str) -> str:
-    """How a message names an option of `read_record`, which is also one of the command line."""
-    return f"--{name.replace('_', '-')} ({name}= in Python)"
 
 
 def folded(name: str) -> str:
@@ -58,25 +56,46 @@ def require_size(size: int, limit: int, what: str = "The file has") -> None:
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
     """The whole file. It may be a pipe, whose size is known only once it has been read."""
-    pieces: list[bytes] = []
     with open(path, "rb") as file:
         require_size(os.fstat(file.fileno()).st_size, limit)
-        while piece := file.read(2**24):
-            pieces.append(piece)
-            require_size(sum(map(len, pieces)), limit, "The file has at least")
-    if not pieces:
+        return _read(file, limit, "The file has at least")
+
+
+def _read(file: IO[bytes], limit: int, what: str) -> bytes:
+    whole = io.BytesIO()
+    while piece := file.read(2**20):
+        whole.write(piece)
+        require_size(whole.tell(), limit, what)
+    if not whole.tell():
         raise JaxuiseError("The file is empty. Save or export it again.")
-    return b"".join(pieces)
+    return whole.getvalue()
+
+
+def unpacked(data: bytes, name: str, member: str | None, limit: int) -> tuple[bytes, str]:
+    """What a compressed file holds, and its name. Any other file comes back as it is."""
+    what = "Unpacked, the file has at least"
+    for signature, packer in _PACKERS.items():
+        if re.match(signature, data):
+            with damage(f"a {packer} file"):
+                file = importlib.import_module(packer).open(io.BytesIO(data))
+                return _read(file, limit, what), re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
+    if not name.lower().endswith(".zip"):
+        return data, name
+    with damage("a zip archive"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
+        if len(names) != 1 and member not in names:
+            raise JaxuiseError(
+                f"The archive holds {len(names)} files. Name one with {option('sheet')}. "
+                f"{suggestion(member or '', names[:40])}"
+            )
+        name = member if member in names else names[0]
+        return _read(archive.open(name), limit, what), name
 
 
 def require_archive(data: bytes, limit: int, kind: str) -> None:
     """Check a zip archive's unpacked size before anything is unpacked."""
-    try:
+    with damage(kind):
         members = zipfile.ZipFile(io.BytesIO(data)).infolist()
-    except (zipfile.BadZipFile, NotImplementedError, ValueError):
-        raise JaxuiseError(
-            f"This is not {kind}, or it is damaged. Save it again, or correct its extension."
-        ) from None
     require_size(sum(member.file_size for member in members), limit, "Unpacked, the file has")
 
 
@@ -91,14 +110,7 @@ def decode(data: bytes, names: Sequence[str] = ()) -> str:
     text = text.rstrip("\0\x1a")  # loggers pad their files, and DOS ends them with Ctrl-Z
     if "\n" in text:
         text = re.sub("\r\r?\n", "\n", text)
-    text = text.replace("\r", "\n")
-    if (zero := text.find("\0")) >= 0:
-        row = text.count("\n", 0, zero) + 1
-        raise JaxuiseError(
-            f"This is not a text file, or it is damaged: row {row} holds a zero byte. Delete it, "
-            "export the file again, or correct its extension."
-        )
-    return text
+    return text.replace("\r", "\n")
 
 
 def _encoding(data: bytes, names: Sequence[str]) -> str:

@@ -32,6 +32,8 @@ def parse(data: bytes, suffix: str) -> Document:
     if suffix == ".mat":
         return mat_variables(data, MAX_BYTES)
     text = decode(data)
+    if "\0" in text:
+        raise ModelError("This is not a text file. Save it again, or correct its extension.")
     document = _toml(text) if suffix == ".toml" else from_json(text)
     if not isinstance(document, dict):
         raise ModelError('A JSON model is one object, such as {"A": [[1]], ...}.')

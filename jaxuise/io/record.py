@@ -1,22 +1,23 @@
 """A data file, read for a model: its outputs and known inputs, a row for each step."""
 
 import dataclasses
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxuise.errors import DataError, EstimationWarning, suggestion
+from jaxuise.errors import DataError
 from jaxuise.io import cells, clock, sampling
-from jaxuise.io.arrays import array_table
-from jaxuise.io.columns import SECONDS, Request, Table
-from jaxuise.io.files import PathLike, blamed, option, read_bytes
+from jaxuise.io.columns import Table
+from jaxuise.io.files import PathLike, blamed
+from jaxuise.io.messages import option, warn
 from jaxuise.io.model import Model
-from jaxuise.io.sheets import text_table, workbook_table
-from jaxuise.io.variables import mat_variables, npz_variables
+from jaxuise.io.ordering import in_order
+from jaxuise.io.reading import Reading
+from jaxuise.io.request import Request, request
+from jaxuise.io.sources import read_table
+from jaxuise.io.units import stated_steps
 from jaxuise.model.system import System
 
 if TYPE_CHECKING:
@@ -34,12 +35,14 @@ class Record:
         y, u: The outputs and the known inputs, less their offsets, indexed by the file's time.
             `u` is None if the model has no known inputs.
         recorded: False for each step that stands in for a dropped row.
+        reading: What was taken from the file. Printing the record shows it.
     """
 
     system: System
     y: "pd.DataFrame"
     u: "pd.DataFrame | None"
     recorded: Bool[np.ndarray, " T"]
+    reading: Reading
 
     def _gaps(self) -> str:
         counts = {
@@ -51,127 +54,166 @@ class Record:
     def __repr__(self) -> str:
         return f"Record({len(self.y)} steps by {self.y.index.name!r}{self._gaps()})"
 
+    def __str__(self) -> str:
+        return f"{self!r}\n{self.reading}"
+
 
 def read_record(
     path: PathLike,
     model: Model | System,
     *,
-    outputs: Sequence[str] | None = None,
-    controls: Sequence[str] | None = None,
-    time: str | Literal[False] | None = None,
-    time_unit: str | None = None,
+    outputs: Sequence[str | int] | None = None,
+    controls: Sequence[str | int] | None = None,
+    time: Sequence[str | int] | str | int | Literal[False] | None = None,
+    time_unit: str | float | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
     missing: Sequence[str | float] | str | float = (),
     sheet: str | None = None,
+    header: int | Literal[False] | None = None,
+    skip_rows: Iterable[int | str] | str | int = (),
+    separator: str | None = None,
+    ragged: bool = False,
+    wrapped: bool = False,
+    sort: bool = False,
+    hold: bool = False,
 ) -> Record:
-    """Read a text, .xlsx, .npz or .mat file. Columns are found by the model's names.
+    """Read text, a workbook, arrays or an instrument's file. Columns go by the model's names.
+
+    Rows and positions count from 1, as in an editor.
 
     Args:
         model: What `load_model` returned, or a System.
-        outputs, controls: The columns to read, in the model's order, if their names differ.
-        time: The time column. By default it is found by its name. False ignores it.
-        time_unit: "ns", "us", "ms", "s", "min", "h" or "d". By default the unit that the column
-            states, or else seconds.
+        outputs, controls: The columns to read, by name or position, in the model's order.
+        time: The time column, or its parts such as ["Date", "Time"]. By default it is found by its
+            name. False ignores it, and any rate that the file states.
+        time_unit: "ns", "us", "ms", "s", "min", "h", "d", or the seconds in one count. By default
+            the unit that the column states, or else seconds where that is plausible.
         date_format: A `strptime` pattern, for dates that cannot be read without one.
         decimal: "." or ",", for numbers that cannot be read without it.
         missing: Further spellings of a missing value, such as -9999.
-        sheet: The sheet of a workbook, if several have the model's columns.
+        sheet: The sheet of a workbook or the file in a zip archive, if there are several.
+        header: The row that names the columns, or False if none does.
+        skip_rows: The numbers of rows to leave out, such as [2, 9] or "1-3,9,120-". With "bad",
+            every row that is not shaped like a sample.
+        separator: The sign between the cells of a text file.
+        ragged: Take each row's cells from the left, however few or many it has.
+        wrapped: Read every number of a text file, line after line, as one signal.
+        sort: Put the rows in the order of their times.
+        hold: Let a known input keep its last value where it is missing.
     """
     model = Model(model) if isinstance(model, System) else model
     if not isinstance(model, Model):
         raise DataError("The second argument is a System, or what load_model returned.")
-    if decimal not in (None, ".", ","):
-        raise DataError(f"decimal is {decimal!r}. Give '.' or ','.")
-    if time_unit is not None and time_unit not in SECONDS:
-        raise DataError(f"There is no time unit {time_unit!r}. {suggestion(time_unit, SECONDS)}")
-    written = model._written
-    names = _names("outputs", outputs, written.outputs)
-    names += _names("controls", controls, written.controls)
-    words = [str(word) for word in np.atleast_1d(np.array(missing, object))]
-
+    asked = request(
+        model._written,
+        outputs,
+        controls,
+        time=time,
+        time_unit=time_unit,
+        date_format=date_format,
+        decimal=decimal,
+        missing=missing,
+        sheet=sheet,
+        header=header,
+        skip_rows=skip_rows,
+        separator=separator,
+        ragged=ragged,
+        wrapped=wrapped,
+        sort=sort,
+        hold=hold,
+    )
     with blamed(path, DataError):
-        table = _table(path, Request(names, time), written.l, sheet)
-        column = clock.time_column(table)
-        numeric = [column] if column and not date_format and clock.is_numeric(column) else []
-        values = cells.numbers(table, table.signals + numeric, decimal, words)
-        times = None
-        if numeric:
-            times = clock.from_numbers(table, numeric[0], values.pop(), time_unit)
-        elif column:
-            times = clock.from_text(table, column, date_format)
-        _require_readings(table, values, written.l)
-        return _record(model, table, values, times)
+        return _record(model, read_table(path, asked, MAX_BYTES), asked)
 
 
-def _names(role: str, given: Sequence[str] | None, own: Sequence[str]) -> list[str]:
-    names = [given] if isinstance(given, str) else list(own if given is None else given)
-    if len(names) != len(own):
-        raise DataError(
-            f"{option(role)} names {len(names)} columns, but the model has {len(own)} {role}."
-        )
-    return names
-
-
-def _table(path: PathLike, request: Request, outputs: int, sheet: str | None) -> Table:
-    data, suffix = read_bytes(path, MAX_BYTES), Path(path).suffix.lower()
-    if suffix in (".xlsx", ".xlsm"):
-        return workbook_table(data, request, sheet, MAX_BYTES)
-    if suffix in (".npz", ".mat"):
-        variables = (npz_variables if suffix == ".npz" else mat_variables)(data, MAX_BYTES)
-        return array_table(variables, request, outputs)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"PAR1")):
-        raise DataError("This is not a text file. Save it as .csv, .xlsx, .npz or .mat.")
-    return text_table(data, request)
-
-
-def _require_readings(table: Table, values: list[np.ndarray], outputs: int) -> None:
-    if all(np.isnan(readings).all() for readings in values[:outputs]):
-        raise DataError("The columns of the outputs hold no numbers. Export the record again.")
-    for i, (column, readings) in enumerate(zip(table.signals, values, strict=True)):
-        absent = np.isnan(readings)
-        if i >= outputs and absent.any():
-            raise DataError(
-                f"{cells.place(table, column, int(absent.argmax()))}, but a known input cannot be "
-                "missing. Fill it in, or make it an unknown input of the model."
-            )
-        if absent.all():
-            message = f"The column {column.name!r} holds no numbers, so that sensor is not used."
-            warnings.warn(message, EstimationWarning, stacklevel=3)
-        cells.warn_of_sentinels(table, column, readings)
-
-
-def _record(
-    model: Model, table: Table, values: list[np.ndarray], times: clock.Clock | None
-) -> Record:
+def _record(model: Model, table: Table, asked: Request) -> Record:
     import pandas as pd
 
-    if times is None:
-        system, steps = model.system, np.arange(len(table.rows))
-        index = pd.RangeIndex(len(steps), name="step")
+    numeric = clock.numeric_column(table, asked) if table.time else None
+    columns = table.signals + ([numeric] if numeric else [])
+    values, decimal = cells.numbers(table, columns, asked.decimal, asked.missing)
+    counts = values.pop() if numeric else None
+    _require_outputs(table, values, asked.outputs)
+
+    written, times, kept = model._written, None, np.arange(len(table.rows))
+    if table.time:
+        dt = None if written.dt is None else float(np.median(written.dt))
+        expected = clock.Expected(dt, matters=model.continuous or dt is not None)
+        times = clock.read_clock(table, counts, asked, expected)
+        times, values, kept = in_order(table, times, values, asked.sort)
+        system, steps = sampling.align(model, times.seconds, table.rows[kept])
+        index, stated = _filled(times.index, steps), None
+        known = len(kept) > 1 and times.unit != clock.UNKNOWN
+        step = sampling.usual_step(np.diff(times.seconds)) if known else None
     else:
-        system, steps = sampling.align(model, times.seconds, table.rows)
-        index = _filled(times.index, steps)
+        statements = [] if asked.time is False else stated_steps(table.settings)
+        system, stated = sampling.at_stated_rate(model, statements)
+        index, steps = pd.RangeIndex(len(kept), name="step"), kept
+        step = stated.step if stated else None
+    if not asked.hold:
+        _require_controls(table, values, kept, asked.outputs)
+
     recorded = np.zeros(len(index), bool)
     recorded[steps] = True
+    names = system.outputs + system.controls
     signals = np.full((len(index), len(values)), np.nan)
-    for i, name in enumerate(system.outputs + system.controls):
+    for i, name in enumerate(names):
         offset = model.offsets.get(name, 0.0)
         first = values[i][np.isfinite(values[i]).argmax()]
         signals[steps, i] = values[i] - (first if offset == "first" else offset)
-
-    y = pd.DataFrame(signals[:, : system.l], index, pd.Index(system.outputs))
-    if not system.m:
-        return Record(system, y, None, recorded)
-    if not recorded.all():
-        warnings.warn(
-            f"Rows were dropped after row {table.rows[recorded.argmin() - 1]} "
-            f"({(~recorded).sum()} in all). The known inputs keep their last values there.",
-            EstimationWarning,
-            stacklevel=3,
+    y, u = pd.DataFrame(signals[:, : system.l], index, pd.Index(system.outputs)), None
+    if system.m:
+        u = pd.DataFrame(signals[:, system.l :], index, pd.Index(system.controls)).ffill().bfill()
+    if system.m and not recorded.all():
+        warn(
+            f"Rows were dropped after row {table.rows[kept[recorded.argmin() - 1]]} "
+            f"({(~recorded).sum()} in all). The known inputs keep their last values there."
         )
-    u = pd.DataFrame(signals[:, system.l :], index, pd.Index(system.controls))
-    return Record(system, y, u.ffill(), recorded)
+    regular = system.dt is not None and np.ndim(system.dt) == 0
+    reading = Reading(
+        header=table.header,
+        separator=table.separator or None,
+        columns={name: column.name for name, column in zip(names, table.signals, strict=True)},
+        decimal=decimal if table.separator or asked.wrapped else "",
+        time=times.columns if times else (),
+        time_unit=times.unit if times else None,
+        step=float(np.asarray(system.dt)) if regular else step,
+        irregular=system.dt is not None and not regular,
+        stated=stated.text if stated else None,
+        left_out={reason: tuple(rows) for reason, rows in table.left_out.items()},
+        merged=len(table.rows) - len(kept),
+    )
+    return Record(system, y, u, recorded, reading)
+
+
+def _require_outputs(table: Table, values: list[np.ndarray], outputs: int) -> None:
+    empty = [np.isnan(readings).all() for readings in values]
+    if all(empty[:outputs]):
+        raise DataError(
+            f"The columns of the outputs hold no numbers. Choose others with {option('outputs')}."
+        )
+    for i, (column, readings) in enumerate(zip(table.signals, values, strict=True)):
+        if empty[i] and i >= outputs:
+            raise DataError(
+                f"The column {column.name!r} holds no numbers, but a known input cannot be "
+                f"missing. Choose another with {option('controls')}."
+            )
+        if empty[i]:
+            warn(f"The column {column.name!r} holds no numbers, so that sensor is not used.")
+        cells.warn_of_sentinels(table, column, readings)
+
+
+def _require_controls(
+    table: Table, values: list[np.ndarray], kept: np.ndarray, outputs: int
+) -> None:
+    for column, readings in zip(table.signals[outputs:], values[outputs:], strict=True):
+        if (absent := np.isnan(readings)).any():
+            raise DataError(
+                f"{cells.place(table, column, int(kept[absent.argmax()]))}, but a known input "
+                f"cannot be missing. Let it keep its last value with {option('hold', True)}, or "
+                "make it an unknown input of the model."
+            )
 
 
 def _filled(index: Any, steps: np.ndarray) -> Any:

@@ -47,9 +47,10 @@ def _written(index: Any) -> Any:
         return index
     import pandas as pd
 
-    dates = index if index.dtype.kind == "M" else pd.Timestamp(0) + index
+    dates = index if index.dtype.kind == "M" else pd.Timestamp(0) + abs(index)
     fraction = ".%f" if dates.microsecond.any() else ""
     if index.dtype.kind == "M":
         return dates.strftime(f"%Y-%m-%d %H:%M:%S{fraction}%z")
-    hours = (index // pd.Timedelta(hours=1)).astype(str).str.zfill(2)
-    return hours + dates.strftime(f":%M:%S{fraction}")
+    hours = (abs(index) // pd.Timedelta(hours=1)).astype(str).str.zfill(2)
+    signs = pd.Index(np.where(index < pd.Timedelta(0), "-", ""))
+    return signs + hours + dates.strftime(f":%M:%S{fraction}")

@@ -210,6 +210,13 @@ def test_uff_goes_by_nodes_too_and_a_spectrum_is_no_record(tmp_path):
         read(tmp_path, tmp_path / "b.uff", "a,b")
 
 
+@pytest.mark.parametrize("encoding, end", [("utf-8-sig", "\r"), ("utf-16", " \r\n")])
+def test_uff_as_an_editor_saves_it(tmp_path, encoding, end):
+    uff(path := tmp_path / "a.uff")
+    path.write_bytes(path.read_text().replace("\n", end).encode(encoding))
+    assert_clean(read(tmp_path, path, "a,b"))
+
+
 def logged(time, *signals):
     fields = np.array(
         [(values, label) for label, values in signals], [("values", "O"), ("label", "O")]

@@ -265,6 +265,7 @@ def test_what_could_be_read_in_two_ways_is_refused(tmp_path, content, line, mess
         ("a,note\n4,\n6,\n5,mean\n", 1, [4, 6, 5], "marked 'mean'"),
         ("time,a\nRange,10\n0,4\n1,5\n", 1, [4, 5], "Row 2 .* left out as units or settings"),
         ("a\nSAT\n4\n5\n", 1, [4, 5], "Row 2 .* left out as units or settings"),
+        ('a\n""\n4\n5\n', 1, [4, 5], "Row 2 is empty, and was not read"),
         ("a\n4\na\n5\n", 1, [4, 5], "header is repeated in row 3"),
         ("time,a,status\n0,4\n1,5\n", 1, [4, 5], "taken to lack 'status'"),
         *[

@@ -103,7 +103,7 @@ def numbers(
             index = int(np.isinf(values).argmax())
             raise DataError(
                 f"{place(table, column, index)}, which is not finite. If the reading is missing, "
-                f"say so with {option('missing', str(values[index]))}."
+                f"say so with {option('missing', str(values[index]))}, or {skipping(table, index)}."
             )
         found.append(values)
     return found, "".join(sorted(met))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxuise.errors import DataError
 from jaxuise.io import timing
 from jaxuise.io.cells import Kind, kind, numbers, place, skipping
-from jaxuise.io.columns import Column, Table
+from jaxuise.io.columns import Column, Table, words
 from jaxuise.io.dates import TIME_OF_DAY, read_times
 from jaxuise.io.messages import option, warn
 from jaxuise.io.request import Request
@@ -283,12 +283,15 @@ def _with_addends(table: Table, clock: Clock, addends: list[Column], request: Re
         room = {"h": 86400, "min": 3600}.get(timing.time_unit(addends[0]) or "", 1)
         if extra.min() < 0 or extra.max() > room or (clock.seconds % 1).any():
             return clock
-        sure = timing.is_part(clock.columns[-1]) or not np.diff(clock.seconds).all()
-        if not sure and _irregular(clock.seconds + extra) > _irregular(clock.seconds):
-            warn(
-                f"{addends[0].name!r} was not taken as a part of the time. If it is one, give "
-                f"{option('time', ','.join(names))}."
-            )
+        main, steps = clock.columns[-1], np.diff(clock.seconds)
+        twins = words(main).split()[:-1] == words(addends[0].name).split()[:-1] != []
+        sure = twins or timing.is_part(main) or room > 1 or not steps.all()
+        if not sure and _irregular(clock.seconds + extra) >= _irregular(clock.seconds):
+            if np.ptp(extra) > 0.05 * _usual(steps):
+                warn(
+                    f"{addends[0].name!r} was not taken as a part of the time. If it is one, give "
+                    f"{option('time', ','.join(names))}."
+                )
             return clock
     if clock.index.dtype.kind in "mM":
         index = clock.index + pd.to_timedelta(np.round(1e9 * extra), "ns")

@@ -34,20 +34,16 @@ def find_heading(sheet: Sheet, request: Request) -> Heading:
     named = None if request.header == 0 else _by_names(sheet, names, request.header)
     if named and any(position(name) is None for name in names):
         return named
-    if named and named.matched == len(names) and (request.header or _heads_samples(sheet, named)):
-        return named
-    return by_shape(sheet, request)
-
-
-def _heads_samples(sheet: Sheet, found: Heading) -> bool:
-    """Whether digits stand above the samples' columns, and not in a title such as "Channels 2"."""
-    rows = (cells for _, cells in sheet.top(found.separator, found.row + 1))
-    below = [cells for cells in rows if Kind.NUMBER in map(kind, cells)]
-    if not below:
-        return False
-    first, usual, names = below[0], below[len(below) // 2], found.header.names
-    named = all(i < len(names) and (names[i] or not i) for i in _shape(usual)[1])
-    return named and len(first) == len(usual) and kind(first[0]) is kind(usual[0])
+    if not named or named.matched < len(names):
+        return by_shape(sheet, request)
+    # Digits name columns only above the samples, and not in a title such as "Channels 2".
+    shaped = by_shape(sheet, request)
+    between = (c for n, c in sheet.top(named.separator, named.row + 1) if n < shaped.row)
+    titled = shaped.row > named.row and (
+        len(shaped.header.names) != len(named.header.names)
+        or any(Kind.NUMBER in map(kind, cells) for cells in between)
+    )
+    return shaped if titled or shaped.separator != named.separator else named
 
 
 def _by_names(sheet: Sheet, names: list[str], given: int | None) -> Heading | None:
@@ -97,6 +93,8 @@ def _could_be_names(
     number, cells = row
     before = above.get(separator, [])
     if any(re.match(r"\W*[^\W\d]", cell) and kind(cell) is Kind.TEXT for cell in cells):
+        if separator == " " and kind(cells[0]) is Kind.NUMBER and cells[0] not in names:
+            return False
         others = [i for i, cell in enumerate(cells) if rough(cell) % 1 > 0 and cell not in names]
         return not (
             others
@@ -107,11 +105,14 @@ def _could_be_names(
         return False
     if any(position(name) not in range(len(cells)) for name in names):  # so they are no positions
         return True
-    if before and (len(before) == len(cells) or kind(before[0]) is not Kind.TEXT):
+    headed = len(before) == len(cells) and Kind.NUMBER not in map(kind, before)
+    if headed or (before and kind(before[0]) is not Kind.TEXT):
         return False
     below = next(sheet.top(separator, number + 1), (0, []))[1]
     counts = "".join(cells) in ("".join(map(str, range(k, k + len(cells)))) for k in (0, 1))
-    if (not cells[0] and below and below[0]) or (counts and any(rough(c) % 1 > 0 for c in below)):
+    if below and (kind(below[0]) is Kind.TEXT or (below[0] and not cells[0])):
+        return True
+    if counts and any(rough(cell) % 1 > 0 for cell in below):
         return True
     if not set(names) <= {cell.strip() for cell in cells}:
         return False

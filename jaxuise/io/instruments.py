@@ -3,6 +3,7 @@
 import functools
 import gc
 import io
+import re
 import sys
 import tempfile
 from pathlib import Path
@@ -13,7 +14,7 @@ import numpy as np
 from jaxuise.errors import DataError
 from jaxuise.io.channels import Channel, channel_table
 from jaxuise.io.columns import Column, Table
-from jaxuise.io.files import require_size
+from jaxuise.io.files import decode, require_size
 from jaxuise.io.messages import damage, library, warn
 from jaxuise.io.request import Request
 
@@ -145,9 +146,11 @@ def _opened(asammdf: Any, data: bytes) -> Any:
     raise ValueError(failure)
 
 
-def uff_table(data: bytes, request: Request, limit: int) -> Table:
+def uff_table(data: bytes, request: Request) -> Table:
     """Data sets 58 and 58b. The file is not compressed, so its own size has met the limit."""
     pyuff = library("pyuff", "Universal (UFF)", "uff")
+    if not re.search(rb"[\r\n] +58b", data):  # all is text, which an editor may have saved
+        data = re.sub(r"(?m)^( {4}-1) +$", r"\1", decode(data)).encode()
     with damage("a universal (UFF) file"), tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "record.uff")).write_bytes(data)  # pyuff reads only by name
         file = pyuff.UFF(str(path))

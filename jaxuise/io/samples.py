@@ -57,6 +57,8 @@ def sheet_table(sheet: Sheet, heading: Heading, request: Request) -> Table:
     rows = sheet.rows(heading.separator, heading.row + 1)
     head = list(itertools.islice(rows, HEAD))
     layout = _layout(heading, signals, [row for row in head if _filled(row[1])], request)
+    if heading.row and layout.key is None:
+        layout = _with_empty_start(layout, head, request)
     top = itertools.takewhile(lambda row: row[0] < layout.start, sheet.top(heading.separator))
     above = [row for row in top if _filled(row[1])]
     below = (row for row in itertools.chain(head, rows) if row[0] >= layout.start)
@@ -192,7 +194,7 @@ def _least(
     names = heading.header.names
     named = max([*used, *(i for i, name in enumerate(names) if not _REMARK.fullmatch(name))]) + 1
     if not heading.row or request.ragged:
-        return width
+        return max(width, max(used) + 1)
     if width < named:
         cause = f"The rows have {width} cells, but the header in row {heading.row} has {named}"
         confirmed = any(len(cells) >= named for cells in head)
@@ -256,7 +258,7 @@ def _collect(
     for number, row in rows:
         joined = "".join(row)
         if not joined.strip():
-            if not layout.time and len(row) >= (least if least > 1 else 0):
+            if not layout.time and _is_full(row, layout):
                 empty.append(number)
             continue
         if row[0] in openings and tuple(map(str.strip, row)) in repeats:
@@ -293,7 +295,7 @@ def _collect(
 
     while len(last) > 1 and _is_summary(layout, last):
         others.append(drop_last())
-    if last and not layout.time:
+    if len(last) > 2 and not layout.time:
         labels = [c for c in last[-1][1:] if _SUMMARY.fullmatch(c.strip(" :"))]
         if labels and sum(labels[0] in row for row in last) == 1:
             warn(
@@ -342,12 +344,36 @@ def _is_cut(number: int, cells: list[str]) -> bool:
     values = np.array([rough(cell) for cell in cells])
     known = values[:-1][np.isfinite(values[:-1])]
     near = len(known) > 1 and abs(values[-1] - known[-1]) <= 3 * np.abs(np.diff(known)).max()
+    if not re.search("[eE]", earlier[-1]):  # then a cut among the decimals changes little
+        near |= len(cell) - tail(cell) >= min(len(other) - tail(other) for other in earlier)
     cause = f"Row {number} has no line end and stops short, at {cells[-1]!r}, so it may be cut off."
     if near:
         warn(f"{cause} It was kept. Leave it out with {option('skip_rows', str(number))}.")
     else:
         warn(f"{cause} It was left out. Keep it with {option('ragged', True)}.")
     return not near
+
+
+def _with_empty_start(layout: _Layout, head: list[Row], request: Request) -> _Layout:
+    """Empty rows above the first sample are more often a margin than missing samples."""
+    empty = {number for number, cells in head if not _filled(cells) and _is_full(cells, layout)}
+    start = layout.start
+    while start - 1 in empty:
+        start -= 1
+    if "" in request.missing:
+        return layout._replace(start=start)
+    if start < layout.start:
+        warn(
+            f"Row {start} is empty, and was not read as a missing sample. Confirm with "
+            f"{option('skip_rows', spans(range(start, layout.start)))}, or count it with "
+            f"{option('missing', '')}."
+        )
+    return layout
+
+
+def _is_full(cells: list[str], layout: _Layout) -> bool:
+    """Whether an empty row has a sample's cells. With one column, so has an empty line."""
+    return len(cells) >= layout.least or layout.least == 1
 
 
 def _leave_out_above(sheet: Sheet, layout: _Layout, above: list[Row]) -> None:
@@ -415,7 +441,7 @@ def _refusal(layout: _Layout, bad: list[Row], numbers: list[int]) -> DataError:
     if sum(n > number for n in numbers) <= min(len(bad) + 3, before - 1):
         remedy = f"If the samples end above it, give {option('skip_rows', f'{number}-')}. {remedy}"
     elif before <= len(bad) < len(numbers):
-        block = option("skip_rows", f"{layout.start}-{bad[-1][0]}")
+        block = option("skip_rows", spans(range(layout.start, bad[-1][0] + 1)))
         remedy = f"If the samples start below it, give {block}. {remedy}"
     if "\0" in "".join(cells):
         return DataError(f"The file is damaged: row {number} holds a zero byte. {remedy}")
@@ -438,8 +464,8 @@ def _settings(layout: _Layout, above: list[Row], head: list[Row]) -> list[str]:
     lines = [join.join(cells) for number, cells in above if number != heading.row]
     first = [cells for number, cells in head if number >= layout.start][:30]
     for i, name in enumerate(heading.header.names):
-        values = {_cell(cells, i) for cells in [layout.units, *first]} - {""}
-        lines += [f"{name}\t{value}" for value in values if i not in used and len(values) == 1]
+        values = [_cell(cells, i) for cells in [layout.units, *first] if _cell(cells, i)]
+        lines += [f"{name}\t{values[0]}"] if len(values) == 1 and i not in used else []
     return lines + ["\t".join(cells[: min(used)]) for cells in first]
 
 

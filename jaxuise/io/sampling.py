@@ -46,6 +46,8 @@ def at_stated_rate(model: Model, statements: list[Statement]) -> tuple[System, S
     first = max(statements, key=lambda statement: statement.has_unit)
     agreed = all(abs(other.step / first.step - 1) <= _DRIFT for other in statements)
     if not (agreed and (first.has_unit or first.step < 1)):
+        if dt is None and not model.continuous:
+            return model.system, None
         said = " and ".join(dict.fromkeys(repr(statement.text) for statement in statements))
         warn(
             f"The file states {said}, which gives no sure step and does not confirm the model's "
@@ -79,9 +81,9 @@ def _misfit(steps: np.ndarray, dt: float, jitter: float, rows: np.ndarray) -> st
     off = (counts == 0) | (np.abs(steps / dt - counts) > jitter + 1e-3 * counts)
     if single.mean() < 0.1 or (drift > jitter + _DRIFT * single.sum() and off.mean() in (0, 1)):
         return (
-            f"The time advances by {usual_step(steps):.6g} s a row, but the model's dt is {dt:.6g}. "
-            "Use a model for this rate, or one with continuous = true. If the times are not in "
-            f"seconds, give {option('time_unit')}."
+            f"The time advances by {usual_step(steps):.6g} s a row, but the model's dt is "
+            f"{dt:.6g}. Use a model for this rate, or one with continuous = true. If the times are "
+            f"not in seconds, give {option('time_unit')}."
         )
     if off.any() or drift > jitter + _DRIFT * single.sum():
         k = int(off.argmax() if off.any() else np.abs(steps / dt - counts).argmax())

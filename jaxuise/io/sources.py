@@ -8,7 +8,7 @@ from jaxuise.errors import DataError
 from jaxuise.io import instruments
 from jaxuise.io.arrays import array_table
 from jaxuise.io.columns import Table
-from jaxuise.io.files import PathLike, read_bytes, unpacked
+from jaxuise.io.files import PathLike, decode, read_bytes, unpacked
 from jaxuise.io.heading import Heading, find_heading
 from jaxuise.io.messages import option
 from jaxuise.io.request import Request
@@ -21,8 +21,9 @@ _SIGNATURES = {
     rb"PAR1": instruments.parquet_table,
     rb"TDSm": instruments.tdms_table,
     rb"(MDF {5}|UnFinMF )\d\.": instruments.mdf_table,
-    rb"\s* {4}-1 *\r?\n {2,4}\d{2,4}(b| *\r?\n(?!( *-?\d+ *\r?\n){3}))": instruments.uff_table,
 }
+# A universal file opens with -1 and a data set's number, which a column of integers could also.
+_UFF = re.compile(r"\s* {4}-1 *\n {2,4}\d{2,4}(b| *\n(?!( *-?\d+ *\n){3}))")
 _BINARY = (
     b"PK\x03\x04",
     b"\xd0\xcf\x11\xe0",
@@ -47,6 +48,8 @@ def read_table(path: PathLike, request: Request, limit: int) -> Table:
     for signature, table in _SIGNATURES.items():
         if re.match(signature, data):
             return table(data, request, limit)
+    if _UFF.match(decode(data[:2048])):
+        return instruments.uff_table(data, request)
     if suffix in (".xlsx", ".xlsm"):
         return _workbook_table(workbook(data, request, limit), request)
     if data.startswith(_BINARY):

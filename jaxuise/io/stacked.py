@@ -50,7 +50,7 @@ def stacked_table(sheet: Sheet, found: Heading, request: Request) -> Table | Non
 
     @functools.cache
     def owner(cell: str) -> int:
-        header = Header([cell])
+        header = Header([cell.rstrip(".:= ")])
         return next((k for k, name in enumerate(request.signals) if header.matches(name)), -1)
 
     owners = np.array([owner(cell) for cell in table.signals[1].cells])

@@ -19,7 +19,8 @@ _DATE = "date|datum|fecha"
 _PLAIN = f"({_TIME})( in)? ?({_UNIT})?|t ({_UNIT})|seconds|secs?|millis|micros|tout"
 _LONGER = f"({_TIME}) .+|.+ ({_TIME})( ({_UNIT}))?|uhrzeit"
 _OTHER = (
-    rf"(x[ -]?(value|axis)|.*(stamp|time)|ts|tv|utc|unix|zeitstempel|tijd|czas|время|时间|時間)"
+    r"(x[ -]?(value|axis)|.*stamp|(up|run|sim|sys|log|rel|abs|gps|unix|epoch|elapsed)time"
+    r"|ts|tv|utc|unix|zeitstempel|tijd|czas|время|时间|時間)"
     rf"([ .]({_UNIT}))?|({_DATE}) .+|({_UNIT}) since .+"
 )
 _COUNTS = r"ticks?|counts?|samples?|frames?|steps?|cycles?|[dckp]s|(deci|centi|tenth).*|\d+[a-zμ]+"
@@ -95,7 +96,8 @@ def time_unit(column: Column) -> str | None:
     """The unit that a time column states, below its name or at the end of it."""
     if re.match(r"[^a-z]*\d|s+\.", unit_text(column)):  # such as 10 ms, 1/100 s or s.ms
         return None
-    for text in (column.unit, re.sub(f"^({_TIME})", "", words(column.name))):
+    below = "" if "/" in column.unit else column.unit  # kg/h is no time
+    for text in (below, re.sub(f"^({_TIME})", "", words(column.name))):
         last = re.split(r"[ .]", words(text).rstrip("."))
         since = last[:1] if "since" in last else []
         for word in (" ".join(last[-2:]), last[-1], *since):
@@ -108,7 +110,8 @@ def unit_text(column: Column) -> str:
     """What stands where a unit would, whether or not it is known."""
     named = BRACKETED.search(column.name) or re.search(f" ({_COUNTS})$", words(column.name))
     text = column.unit.strip("()[] ") or (named[1] if named else "")
-    return "" if kind(text) is Kind.MISSING or ":" in text else text
+    origin = re.search(r"(?i):|\b(utc|gmt|unix|epoch|posix|local|rel|abs|elapsed|ts\b)", text)
+    return "" if origin or kind(text) is Kind.MISSING else text
 
 
 def is_date_name(name: str) -> bool:
@@ -146,7 +149,8 @@ def _dated(time: list[int], free: dict[int, str], look: Look, request: Request) 
         return time
     for i in sorted(set(free) - set(time), key=lambda i: abs(i - time[0]))[:8]:
         first = _first(look(i)).removesuffix(" 00:00:00")
-        named = re.match(rf"({_DATE})\b", free[i]) or (is_day_count(free[i]) and first.isdigit())
+        counted = is_day_count(free[i]) and (np.diff(_values(look(i))) >= 0).all()
+        named = re.match(rf"({_DATE})\b", free[i]) or (counted and first.isdigit())
         if ":" not in first and (kind(first) is Kind.TIME or named):
             return [i, *time]
     return time

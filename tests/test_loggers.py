@@ -236,6 +236,8 @@ def test_the_remedy_in_a_refusal_works(tmp_path, content, dt, remedy, step):
         ("1,2\n5,1\n7,1\n", "--outputs 1", "could be a sample, or a header"),
         ("3,5\n2,25\n7,4\n", "--outputs 1", "two numbers, or one"),
         ("Time, s,a,b\n0,4,7\n1,5,8\n", "", "rows have 3 cells"),
+        ("1,5 2,5\n3,5\n", "--wrapped", "could mark decimals"),
+        ("time,a\n0,1\n1,1\n2,1\ntime,a,b\n3,1,7\n4,1,7\n", "", "Row 6 has 3 cells"),
         ("a\nOVER\n4\n5\n", "", "--missing OVER"),
         ("time,a\n0,1\n", "--outputs 3", "position from 1 to 2"),
         ("time,a\n0,1\n", "--header 7", "no row 7"),

@@ -59,6 +59,9 @@ def read_clock(
         clock = _from_text(table, column, date_format, request, expected)
     else:
         clock = _from_numbers(table, column, values, request, expected)
+    if not any(column is part for part in table.time):  # it was joined from several
+        names = [part.name for part in table.time[: len(table.time) - len(addends)]]
+        clock = clock._replace(columns=tuple(names))
     return _with_addends(table, clock, addends, request) if addends else clock
 
 
@@ -71,7 +74,8 @@ def _parts(table: Table, request: Request) -> tuple[Column, list[Column], str | 
         import pandas as pd
 
         joined = _joined(parts[:count])
-        pattern = " ".join(codes[:count]).replace("Y", "Yy"[len(joined.cells[0].split()[0]) < 3])
+        year = "%Y" if re.match(r"\d{4}", joined.cells[0]) else "%y"
+        pattern = " ".join([year, *codes[1:count]])
         days = pd.to_datetime(joined.cells, format=pattern, errors="coerce").strftime("%Y-%m-%d")
         parts[:count] = [joined._replace(cells=days.fillna("").tolist())]
     if len(parts) == 1:
@@ -112,11 +116,6 @@ def _joined(parts: list[Column]) -> Column:
     return Column(
         time.name, list(map(" ".join, rows)), " ".join(f"{p.name} {p.unit}" for p in parts)
     )
-
-
-def _names(table: Table, column: Column) -> tuple[str, ...]:
-    """The columns that went into the main one."""
-    return tuple(p.name for p in table.time if p.name == column.name or f"{p.name} " in column.unit)
 
 
 def _require_all(table: Table, column: Column, good: np.ndarray, remedy: str = "") -> None:
@@ -164,7 +163,7 @@ def _from_text(
                 f"{place(table, column, 0)}, which was read as hours and minutes. Confirm with "
                 f"{option('time_unit', 'h')}, or for mm:ss give {option('time_unit', 'min')}."
             )
-    return Clock(index.rename(column.name), seconds, _names(table, column), form)
+    return Clock(index.rename(column.name), seconds, (column.name,), form)
 
 
 def _packed(table: Table, column: Column, values: np.ndarray, expected: Expected) -> str | None:

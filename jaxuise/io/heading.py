@@ -105,8 +105,8 @@ def _could_be_names(
         return False
     if any(position(name) not in range(len(cells)) for name in names):  # so they are no positions
         return True
-    headed = len(before) == len(cells) and Kind.NUMBER not in map(kind, before)
-    if headed or (before and kind(before[0]) is not Kind.TEXT):
+    headed = len(before) == len(cells) and any(before) and Kind.NUMBER not in map(kind, before)
+    if headed or (any(before) and kind(before[0]) is not Kind.TEXT):
         return False
     below = next(sheet.top(separator, number + 1), (0, []))[1]
     counts = "".join(cells) in ("".join(map(str, range(k, k + len(cells)))) for k in (0, 1))

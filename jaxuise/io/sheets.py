@@ -111,6 +111,18 @@ class Text(Sheet):
         return re.sub(r"\n(?=[(\[][^\n]*[)\]](\n|$))", " ", "\n".join(cells)).split("\n")
 
 
+def cell_at(cells: list[str], place: int) -> str:
+    return cells[place].strip() if place < len(cells) else ""
+
+
+def is_filled(cells: list[str]) -> bool:
+    return bool("".join(cells).strip())
+
+
+def shown(cells: list[str]) -> str:
+    return repr(", ".join(filter(None, map(str.strip, cells)))[:40])
+
+
 def workbook(data: bytes, request: Request, limit: int) -> dict[str, Sheet]:
     import pandas as pd
 

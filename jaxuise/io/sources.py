@@ -12,10 +12,11 @@ from jaxuise.io.files import PathLike, decode, read_bytes, unpacked
 from jaxuise.io.heading import Heading, find_heading
 from jaxuise.io.messages import option
 from jaxuise.io.request import Request
-from jaxuise.io.samples import sheet_table, wrapped_table
+from jaxuise.io.samples import sheet_table
 from jaxuise.io.sheets import Sheet, Text, workbook
 from jaxuise.io.stacked import stacked_table
 from jaxuise.io.variables import mat_variables, npz_variables
+from jaxuise.io.wrapped import wrapped_table
 
 _SIGNATURES = {
     rb"PAR1": instruments.parquet_table,

@@ -8,6 +8,7 @@ import sys
 import zipfile
 
 import asammdf
+import h5py
 import hdf5storage
 import nptdms
 import numpy as np
@@ -259,3 +260,16 @@ def test_a_model_from_matlab_7_3(tmp_path):
     system = ju.load_model(tmp_path / "m.mat").system
     assert_array_equal(system.A, matrices["A"])
     assert (system.outputs, system.dt, system.m) == (("far", "speed"), 0.5, 0)
+
+
+def test_matlab_7_3_fills_a_sparse_matrix_and_names_an_object(tmp_path):
+    save_7_3(path := tmp_path / "m.mat", {"C": np.eye(2), "Q": 1.0, "R": 2.0})
+    with h5py.File(path, "a") as file:
+        sparse = file.create_group("A")
+        sparse.attrs.update(MATLAB_class=np.bytes_("double"), MATLAB_sparse=2)
+        sparse.update(data=[1, 0.5, 3], ir=[0, 0, 1], jc=[0, 1, 3])
+    assert_array_equal(ju.load_model(path).system.A, [[1, 0.5], [0, 3]])
+    with h5py.File(path, "a") as file:
+        file["Q"].attrs["MATLAB_class"] = np.bytes_("table")
+    with pytest.raises(ju.ModelError, match="Q is a MATLAB object"):
+        ju.load_model(path)

@@ -59,6 +59,13 @@ def read_clock(
         clock = _from_text(table, column, date_format, request, expected)
     else:
         clock = _from_numbers(table, column, values, request, expected)
+        date = table.time[0]
+        if date is not column and len(set(date.cells)) > 1 and clock.seconds.max() < 86400:
+            warn(
+                f"The date in {date.name!r} changes, and was not added to {column.name!r}. If that "
+                f"counts from each midnight, give {option('time', f'{date.name},{column.name}')}; "
+                f"if not, {option('time', column.name)}."
+            )
     if not any(column is part for part in table.time):  # it was joined from several
         names = [part.name for part in table.time[: len(table.time) - len(addends)]]
         clock = clock._replace(columns=tuple(names))
@@ -101,7 +108,7 @@ def _parts(table: Table, request: Request) -> tuple[Column, list[Column], str | 
         if timing.is_day_count(date.name) and str(date.cells[0]).strip().isdigit():
             date = date._replace(cells=[f"{str(day).strip()} days" for day in date.cells])
         return _joined([date, time]), rest, date_format
-    if timing.is_date_name(date.name) and not timing.is_part(time.name):
+    if timing.is_date_name(date.name) and not (timing.is_part(time.name) or request.time):
         return time, rest, date_format
     return date, [time, *rest], date_format
 
@@ -268,11 +275,11 @@ def _with_addends(table: Table, clock: Clock, addends: list[Column], request: Re
     for column, values in zip(
         addends, numbers(table, addends, request.decimal, ())[0], strict=True
     ):
-        unit = timing.time_unit(column)
-        if unit is None:
+        unit = timing.time_unit(column) or str(request.time_unit)
+        if unit not in SECONDS:
             raise DataError(
-                f"The column {column.name!r} states no unit to add it to the time with. Describe "
-                f"the columns with {option('date_format')}, with a space between two."
+                f"The column {column.name!r} states no unit to add it to the time with. Give "
+                f"{option('time_unit')}, or describe the columns with {option('date_format')}."
             )
         _require_all(table, column, ~np.isnan(values))
         extra += values * SECONDS[unit]

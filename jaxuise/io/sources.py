@@ -66,6 +66,8 @@ def read_table(path: PathLike, request: Request, limit: int) -> Table:
 
 def _workbook_table(sheets: dict[str, Sheet], request: Request) -> Table:
     """The table in the one sheet that has the model's columns, or else in the closest."""
+    if request.wrapped:
+        raise DataError(f"{option('wrapped', True)} is for text. Save the sheet as .csv.")
     headings: dict[str, Heading] = {}
     refusals = []
     for name, sheet in sheets.items():

@@ -109,7 +109,7 @@ class Estimate(eqx.Module):
         """
         count = 2 + len(self.inputs)
         flags = np.zeros(count) if self._used is None else np.asarray(self._used)
-        smoother, start, *priors = flags.reshape(-1, count).all(0).tolist()
+        smoother, start, *priors = map(bool, flags.reshape(-1, count).min(0))
         used = advice.Used(smoother, start, tuple(itertools.compress(self.inputs, priors)))
         return (
             advice.misfit(np.asarray(self.innovation), used)

@@ -15,9 +15,9 @@ from jaxuise.core import loops
 from jaxuise.core.linalg import dot, factorise, gram_schmidt
 from jaxuise.core.precision import singular_below, working_dtype
 from jaxuise.errors import DataError, JaxuiseError
-from jaxuise.estimators import arguments
+from jaxuise.estimators import arguments, meshes
 from jaxuise.estimators.noise import Source, normals
-from jaxuise.model import validation
+from jaxuise.model import unread, validation
 from jaxuise.model.export import exportable
 from jaxuise.model.system import System
 
@@ -46,6 +46,8 @@ def simulate(
 ) -> Run:
     """Drive the system with the inputs `d` and `u` and with Gaussian noise.
 
+    A reading whose variance in R is NaN is missing.
+
     Args:
         key: A key from `jax.random.key`. Run i depends on the key and on i alone.
         d: The inputs, (T, p) or (runs, T, p). With p = 0, give zeros of shape (T, 0). They are used
@@ -62,7 +64,7 @@ def simulate(
     P0 = arguments.start_covariance(system, 0 if P0 is None else P0)
     given = () if runs is None else (count_of_runs(runs),)
     batch = arguments.batch_shape(runs=given, d=d.shape[:-2], u=u.shape[:-2], x0=x0.shape[:-1])
-    return _simulate(batch, system, key, d, u, x0, P0)
+    return _simulate(batch, unread.filled(system), unread.unread(system), key, d, u, x0, P0)
 
 
 def require_key(key: Any) -> None:
@@ -148,7 +150,30 @@ def _sum_of_products(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _simulate(
-    batch: tuple[int, ...], system: System, key: Array, d: Array, u: Array, x0: Array, P0: Array
+    batch: tuple[int, ...],
+    system: System,
+    absent: Array | None,
+    key: Array,
+    d: Array,
+    u: Array,
+    x0: Array,
+    P0: Array,
+) -> Run:
+    leading = meshes.batch_axes(batch, (d, 2), (u, 2), (x0, 1))
+    return meshes.automatic(
+        functools.partial(_drawn, batch), system, absent, key, d, u, x0, P0, leading=leading
+    )
+
+
+def _drawn(
+    batch: tuple[int, ...],
+    system: System,
+    absent: Array | None,
+    key: Array,
+    d: Array,
+    u: Array,
+    x0: Array,
+    P0: Array,
 ) -> Run:
     count = math.prod(batch)
 
@@ -159,5 +184,6 @@ def _simulate(
         return jnp.moveaxis(jnp.broadcast_to(array, batch + own).reshape(count, *own), 0, -1)
 
     given = runs_last(x0, 1), runs_last(d, 2), runs_last(u, 2)
-    parts = Plant.of(system, P0).run(Source.of(key), jnp.arange(count, dtype=np.uint32), *given)
+    x, y = Plant.of(system, P0).run(Source.of(key), jnp.arange(count, dtype=np.uint32), *given)
+    parts = x, y if absent is None else jnp.where(absent[..., None], np.nan, y)
     return Run(*(jnp.moveaxis(part, -1, 0).reshape(batch + part.shape[:2]) for part in parts))

@@ -157,7 +157,8 @@ def _form(system: Any, Q: Any, R: Any, params: Any, positive: Any) -> _Form:
         _require_function_form(params, Q, R)
         chosen = parameters.choose(params, positive)
         coordinates, tree, zeros = chosen.coordinates, chosen.tree, ()
-    build = Partial(lambda factors: unread.filled(system(tree(factors))))
+    function: Callable[[Any], Any] = system
+    build = Partial(lambda factors: unread.filled(function(tree(factors))))
     return _Form(_built(system, params), coordinates, build, tree, zeros)
 
 

@@ -35,11 +35,11 @@ def exportable(kind: _Type) -> _Type:
         values |= {key: own.to_json() for key, own in values.items() if hasattr(own, "to_json")}
         return json.dumps(values, default=str).encode()
 
-    def build(values: dict[str, Any], children: Sequence[Any]) -> Any:
-        module = object.__new__(kind)
-        vars(module).update(zip(dynamic, children, strict=True))
+    def build(aux_data: dict[str, Any], children: Sequence[Any]) -> Any:
+        module: Any = object.__new__(kind)
+        module.__dict__.update(zip(dynamic, children, strict=True))
         for key, own in static.items():
-            vars(module)[key] = getattr(own, "from_json", _tuples)(values[key])
+            module.__dict__[key] = getattr(own, "from_json", _tuples)(aux_data[key])
         return module
 
     jax.export.register_pytree_node_serialization(

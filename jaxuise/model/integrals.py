@@ -65,7 +65,7 @@ def _traced(
     Q: Float[Array, "*steps n n"],
     dt: Float[Array, "*steps"],
     drives: dict[str, Float[Array, "*steps n inputs"]],
-) -> dict[str, Array]:
+) -> dict[str, Numbers]:
     doublings = _doublings(jnp, *jax.lax.stop_gradient((A, dt)))
     axes = (0 if A.ndim == 3 else None, 0 if Q.ndim == 3 else None, 0 if dt.ndim else None, None)
     moving = 0 if A.ndim == 3 or dt.ndim else None

@@ -36,14 +36,15 @@ class Labels:
         return hash(self._outline())
 
     def to_json(self) -> list[dict[str, Any]]:
-        count = 0 if self.index is None else self.index.nlevels
+        if self.index is None:
+            return []
         return [
             {
                 "data": (level.asi8 if level.dtype.kind in "mM" else level).tolist(),
                 "dtype": str(level.dtype),
                 "name": level.name,
             }
-            for level in (self.index.get_level_values(i) for i in range(count))
+            for level in _levels(self.index)
         ]
 
     @staticmethod
@@ -78,6 +79,10 @@ def aligned(name: str, array: Numbers, own: Any, beside: str, index: Any) -> Num
     return array
 
 
+def _levels(index: Any) -> list[Any]:
+    return [index.get_level_values(i) for i in range(index.nlevels)]
+
+
 def _counts_rows(index: Any) -> bool:
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
@@ -93,7 +98,7 @@ def check(name: str, index: Any, system: System) -> None:
 
 def _doubt(index: Any, system: System) -> str | None:
     if index.nlevels > 1:
-        levels = [index.get_level_values(i) for i in range(index.nlevels)]
+        levels = _levels(index)
         varying = [level for level in levels if level.nunique() > 1]
         if len(varying) > 1:
             return (

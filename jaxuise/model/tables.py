@@ -76,7 +76,9 @@ def table(value: Any, names: Sequence[str] = (), *, row: bool | None = True) -> 
         return Table(list(value), list(value.values()).__getitem__, ordered=False)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return Table(getattr(value, "_fields"), value.__getitem__)  # noqa: B009
-    frame: Any = value.collect() if is_a(value, "polars", "LazyFrame") else value
+    frame: Any = value
+    if is_a(frame, "polars", "LazyFrame"):
+        frame = frame.collect()
     for attribute in ("column_names", "columns"):
         if hasattr(frame, attribute):
             labels = list(getattr(frame, attribute))

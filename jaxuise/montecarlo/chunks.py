@@ -10,20 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Int
 
 from jaxuise.core import loops
 from jaxuise.errors import JaxuiseError
-from jaxuise.estimators import records
+from jaxuise.estimators import meshes, records
 from jaxuise.estimators.arguments import Start
 from jaxuise.estimators.estimate import Estimate
 from jaxuise.estimators.noise import Source
 from jaxuise.estimators.simulation import Plant
 from jaxuise.model.system import System, axis
 from jaxuise.montecarlo.tally import Tally, merged
-
-AXIS = "jaxuise_runs"
 
 
 class Function(eqx.Module):
@@ -68,9 +66,11 @@ class Plan(NamedTuple):
     """The choices that are fixed at compile time."""
 
     chunk: int
-    mesh: Mesh | None
+    mesh: Mesh | AbstractMesh | None
     states: tuple[int, ...]  # of the system, that the model's stand for
     inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    controls: tuple[int, ...]
     turns: int | None = None  # chunks for each device; a fixed number has a reverse derivative
 
     @property
@@ -114,6 +114,10 @@ def _chunk(plan: Plan, study: Study, plant: Plant, runs: Array, end: Array) -> T
         x, study = x[:, kept], study._replace(start=start)
     if plan.inputs != tuple(range(study.system.p)):
         d = d[:, np.array(plan.inputs, int)]
+    if plan.outputs != tuple(range(study.system.l)):
+        y = y[:, np.array(plan.outputs)]
+    if plan.controls != tuple(range(study.system.m)):
+        study = study._replace(u=study.u[:, np.array(plan.controls)])
     return Tally.of(_estimated(study, jnp.moveaxis(y, -1, 0)), x, d.astype(x.dtype), runs < end)
 
 
@@ -126,7 +130,7 @@ def tally(plan: Plan, study: Study, first: Int[Array, ""], end: Int[Array, ""]) 
         plant = Plant.of(
             study.system, jnp.asarray(study.start.P0 if study.start else np.zeros((n, n)))
         )
-        own = first + (lax.axis_index(AXIS) * plan.chunk if plan.mesh else 0)
+        own = first + (lax.axis_index(plan.mesh.axis_names) * plan.chunk if plan.mesh else 0)
 
         @jax.jit  # traced once, for its shapes and for the loop
         def one(turn: Array) -> Tally:
@@ -143,11 +147,11 @@ def tally(plan: Plan, study: Study, first: Int[Array, ""], end: Int[Array, ""]) 
             total = loops.repeat(plan.turns, jax.checkpoint(add), empty)
         if plan.mesh is None:
             return total
-        every = lax.all_gather(total, AXIS)
+        every = lax.all_gather(total, plan.mesh.axis_names)
         return loops.repeat(plan.mesh.size, lambda i, own: merged(own, loops.take(every, i)), empty)
 
     if plan.mesh is None:
-        return on_device(study, first, end)
+        return meshes.automatic(on_device, study, first, end)
     # Without the check of what varies, a user's estimator needs no casts to run here.
     shared = PartitionSpec()
     spread = jax.shard_map(

@@ -21,9 +21,8 @@ class Moments(NamedTuple):
     def joined(self, other: "Moments") -> "Moments":
         """Of both groups of runs together."""
         count = self.count + other.count
-        first, second = (
-            part.count.astype(self.mean.dtype) / jnp.maximum(count, 1) for part in (self, other)
-        )
+        runs = jnp.maximum(count, 1).astype(self.mean.dtype)
+        first, second = (part.count.astype(runs.dtype) / runs for part in (self, other))
         gap = other.mean - self.mean
         parts = (self.deviation, other.deviation, jnp.where(first * second > 0, gap, 0))
         scale = positive(jnp.maximum(jnp.maximum(parts[0], parts[1]), jnp.abs(parts[2])))
@@ -52,7 +51,7 @@ def over_runs(
     """
     used = known & jnp.expand_dims(sound, range(known.ndim - 1))
     if known.shape[-1] == 1:
-        count = known[..., 0] * sound.sum(dtype=jnp.int32)
+        count = jnp.where(known[..., 0], sound.sum(dtype=jnp.int32), 0)
         sample = lax.dynamic_index_in_dim(values, jnp.argmax(sound), -1, keepdims=False)
     else:
         count = used.sum(-1, jnp.int32)
@@ -66,7 +65,8 @@ def over_runs(
     change = jnp.where(used, values - sample[..., None], 0)
     of_square = change * (change + 2 * sample[..., None]) * (1 / scale)[..., None]
     sums = _sums((change, change**2, of_square, of_square**2))
-    first, second, third, fourth = (part / jnp.maximum(count, 1) for part in sums)
+    runs = jnp.maximum(count, 1).astype(values.dtype)
+    first, second, third, fourth = (part / runs for part in sums)
     return (
         Moments(count, sample + first, root(second - first**2)),
         Moments(count, sample**2 + scale * third, scale * root(fourth - third**2)),

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 
 from jaxuise.model.validation import is_traced
 from jaxuise.montecarlo import chunks
@@ -27,11 +27,11 @@ def _size_of_run(study: Study) -> int:
     return len(study.u) * (study.system.n + study.system.p + study.system.l)
 
 
-def _on_cpu(mesh: Mesh | None) -> bool:
-    return (mesh.devices[0].platform if mesh else jax.default_backend()) == "cpu"
+def _on_cpu(mesh: Mesh | AbstractMesh | None) -> bool:
+    return (mesh.devices[0].platform if isinstance(mesh, Mesh) else jax.default_backend()) == "cpu"
 
 
-def default_chunk(study: Study, mesh: Mesh | None) -> int:
+def default_chunk(study: Study, mesh: Mesh | AbstractMesh | None) -> int:
     best, most = (_CACHED, _HELD) if _on_cpu(mesh) else (_ACCELERATOR, _ACCELERATOR)
     size = _size_of_run(study)
     vectors = max(best // size // _VECTOR, 1)

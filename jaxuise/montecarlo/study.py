@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AbstractMesh, Mesh
 from jaxtyping import PRNGKeyArray
 
 from jaxuise.core.status import Status
@@ -16,12 +16,14 @@ from jaxuise.estimators.estimate import Estimate
 from jaxuise.estimators.noise import Source
 from jaxuise.estimators.offline import ulise
 from jaxuise.estimators.simulation import count_of_runs, require_key
-from jaxuise.model import validation
-from jaxuise.model.system import System
-from jaxuise.montecarlo import chunks, rounds
+from jaxuise.model import unread, validation
+from jaxuise.model.labels import Axis
+from jaxuise.model.system import System, axis
+from jaxuise.montecarlo import rounds
 from jaxuise.montecarlo.chunks import Function, Plan, Study
 from jaxuise.montecarlo.result import MonteCarlo, fields
 
+_AXIS = "jaxuise_runs"
 _RUN_LIMIT = 2 * 10**9  # the counts are 32-bit
 
 
@@ -56,8 +58,8 @@ def monte_carlo(
         model: The system that the estimator is given, if not the true one. It may leave out some
             of the named states and inputs, or all the inputs.
         chunk_size: The runs that a device, or a core of a lone CPU, holds at once.
-        devices: The devices that share the runs. By default all, those of other processes too, but
-            under `jit`, `vmap` or `grad` only the one in use.
+        devices: The devices that share the runs. By default all, those of other processes too, or
+            those of `jax.set_mesh`; but under `jit`, `vmap` or `grad` only the one in use.
         progress: Whether to show a progress bar. By default it shows once a call proves long.
 
     Raises:
@@ -92,6 +94,12 @@ def _checked(
             f"model has {model.l} outputs and {model.m} known inputs, but the system has "
             f"{system.l} and {system.m}. Give both the same."
         )
+    for each in (system, model):
+        if not validation.is_traced(each.R) and unread.unread(each) is not None:
+            raise ModelError(
+                "R is NaN where readings are missing, but monte_carlo draws complete records. Give "
+                "every variance; a large one makes a reading count for little."
+            )
     if not callable(estimator):
         raise JaxuiseError(f"estimator is {estimator!r}. Give a function, such as jaxuise.plise.")
     require_key(key)
@@ -114,10 +122,10 @@ def _checked(
     return Study(system, model, Function(estimator), Source.of(key), d, u, start)
 
 
-def _counterparts(role: str, own: tuple[str, ...], true: tuple[str, ...]) -> tuple[int, ...]:
+def _counterparts(signals: Axis, true: tuple[str, ...]) -> tuple[int, ...]:
     """The system's signals that the model's stand for: by name, or else by position."""
-    named = own != validation.default_names("x" if role == "states" else "d", len(own))
-    if (named or not own) and set(own) <= set(true):
+    role, own, _ = signals
+    if (signals.named or not own) and set(own) <= set(true):
         return tuple(map(true.index, own))
     if len(own) != len(true):
         raise ModelError(
@@ -127,24 +135,37 @@ def _counterparts(role: str, own: tuple[str, ...], true: tuple[str, ...]) -> tup
     return tuple(range(len(own)))
 
 
-def _mesh(devices: Any, traced: bool) -> Mesh | None:
+def _mesh(devices: Any, traced: bool) -> Mesh | AbstractMesh | None:
+    """Under `jax.set_mesh`, JAX allows no mesh but the user's."""
+    own = jax.sharding.get_abstract_mesh()
     if devices is None:
-        devices = [] if traced or jax.device_count() == 1 else jax.devices()
-        return Mesh(np.array(devices), chunks.AXIS) if devices else None
+        if traced or own.manual_axes or jax.device_count() == 1:
+            return None
+        return Mesh(np.array(jax.devices()), _AXIS) if own.empty else own
     listed = np.ravel(np.array(devices, dtype=object))
     valid = all(isinstance(device, jax.Device) for device in listed)
     if not (valid and 0 < len(listed) == len(set(listed))):
         raise JaxuiseError(f"devices is {devices!r}. Give a list such as jax.devices()[:2].")
-    return Mesh(listed, chunks.AXIS)
+    if own.empty:
+        return Mesh(listed, _AXIS)
+    if len(listed) == 1:
+        return None
+    if own.manual_axes or len(listed) != own.size:
+        raise JaxuiseError(
+            f"devices lists {len(listed)}, but the mesh that is in use decides where the runs go. "
+            "Leave devices out, or call monte_carlo outside jax.set_mesh and shard_map."
+        )
+    return own
 
 
-def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | None) -> Plan:
+def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | AbstractMesh | None) -> Plan:
     system, model = study.system, study.model
     each = -(-runs // (mesh.size if mesh else 1))
     chunk = rounds.default_chunk(study, mesh) if chunk is None else chunk
-    states = _counterparts("states", model.states, system.states)
-    inputs = _counterparts("inputs", model.inputs, system.inputs)
-    return Plan(min(count_of_runs(chunk, "chunk_size"), each), mesh, states, inputs)
+    chosen: dict[str, Any] = {
+        role: _counterparts(axis(model, role), getattr(system, role)) for role in validation.LETTERS
+    }
+    return Plan(min(count_of_runs(chunk, "chunk_size"), each), mesh, **chosen)
 
 
 def _report(result: MonteCarlo, model: System) -> None:

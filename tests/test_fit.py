@@ -5,6 +5,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import jaxuise as ju
 from tests.systems import assert_close
@@ -181,3 +182,13 @@ def test_physical_parameters_under_the_users_loss():
 def test_bad_arguments(options, message):
     with pytest.raises(ju.JaxuiseError, match=message):
         ju.fit(plant(), **{"y": np.ones((9, 3))} | options)
+
+
+def test_a_plain_kalman_filter_whose_r_is_nan_in_a_gap():
+    rng = np.random.default_rng(0)
+    y = np.cumsum(rng.normal(0, 0.5, 200)) + rng.normal(0, 1, 200)
+    y[50:55] = np.nan
+    fit = ju.fit(ju.System(A=1, C=1, Q=1, R=np.where(np.isnan(y), np.nan, 1)), y)
+    reference = UnobservedComponents(y, "llevel", use_exact_diffuse=True).fit(disp=False)
+    assert [fit.values["R[0,0]"], fit.values["Q[0,0]"]] == pytest.approx(reference.params, rel=1e-3)
+    assert np.array_equal(np.isnan(fit.system.R[:, 0, 0]), np.isnan(y))

@@ -3,6 +3,7 @@
 import io
 import json
 import pathlib
+import pickle
 import zipfile
 
 import jax
@@ -201,3 +202,28 @@ def test_an_interrupted_write_leaves_the_old_file(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == SMALL
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_float32_loses_no_digit_of_a_file(tmp_path, form):
+    rng, path = np.random.default_rng(0), tmp_path / f"model.{form}"
+    numbers = {"A": rng.normal(size=(2, 2)), "Q": 1 / 3, "R": rng.uniform(size=(3, 2))}
+    system = ju.System(**PLAIN | numbers, dt=rng.uniform(size=3))
+    system = system.with_priors({0: ju.Matern(np.pi, np.e)})
+    ju.save_model(path, system)
+    for part, expected in (
+        (lambda model: pickle.loads(pickle.dumps(model)), system),
+        (lambda model: model.system, system),
+        (lambda model: model.system.replace(Q=2), system.replace(Q=2)),
+    ):
+        with jax.enable_x64(False):
+            ju.save_model(copy := tmp_path / f"copy.{form}", part(ju.load_model(path)))
+        assert_same(ju.load_model(copy).system, expected)
+
+
+def test_nan_in_r_needs_a_binary_file(tmp_path):
+    system = ju.System(A=1, C=1, Q=1, R=[1, np.nan, 2])
+    with pytest.raises(ju.ModelError, match="Save it as .npz"):
+        ju.save_model(tmp_path / "model.json", system)
+    ju.save_model(tmp_path / "model.npz", system)
+    assert_same(ju.load_model(tmp_path / "model.npz").system, system)

@@ -110,7 +110,10 @@ def save_model(
         model = Model(written, *start, offsets, old.continuous, old._exact)
         document = _document(model)
         _model(document)  # never write what could not be loaded
-        data = formats.serialise(document, formats.extension(path))
+        suffix = formats.extension(path)
+        if suffix in (".toml", ".json") and np.isnan(document["R"]).any():
+            raise ModelError("R is NaN where readings are missing. Save it as .npz or .mat.")
+        data = formats.serialise(document, suffix)
     with replacing(path) as file:
         file.write(data)
 

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxuise.model import validation
+from jaxuise.model import tables, validation
 from jaxuise.model.system import System, time_axes
 from jaxuise.model.validation import Numbers
 
 _UNEVEN = 1.75  # times the usual step. Jitter stays below it, and a dropped row comes to 2.
+_SAMPLED = 512  # steps, which suffice to find the usual one
 _NEAR = 0.3  # on the scale of logarithms, between an index's step and dt in some unit
 # Nanoseconds to seconds, minutes, hours, days, weeks, months and years.
 _UNITS = np.array([1e-9, 1e-6, 1e-3, 1, 60, 3600, 86400, 604800, 2629800, 31557600])
@@ -106,7 +107,12 @@ def _doubt(index: Any, system: System) -> str | None:
                 "record. Pass a list of the records, such as those that groupby gives."
             )
         index = (varying or levels)[0]
-    steps = _steps(index)
+    dt = None if validation.is_traced(system.dt) else system.dt
+    is_clock = index.dtype.kind in "mM"
+    regular = tables.is_a(index, "pandas", "RangeIndex") or (
+        is_clock and getattr(index, "freq", None) is not None
+    )
+    steps = _steps(index[:_SAMPLED] if regular and not np.ndim(dt) else index)
     if steps is None:
         return None
     if not steps.min() > 0:
@@ -115,18 +121,11 @@ def _doubt(index: Any, system: System) -> str | None:
             f"does not advance from {index[k]} to {index[k + 1]}. Use sort_index() and drop "
             "repeated rows, or pass separate records as a list."
         )
-    dt, is_clock = system.dt, index.dtype.kind in "mM"
-    if validation.is_traced(dt):
-        dt = None
     if dt is not None and np.ndim(dt):
         return None if steps.min() == steps.max() and not is_clock else _misfit(index, steps, dt)
-    if (
-        {"A", "dt"} & set(time_axes(system))
-        or getattr(index, "freq", None) is not None
-        and np.ptp(steps)
-    ):
-        return None  # the system or the calendar accounts for uneven steps
-    usual = np.quantile(steps[:: len(steps) // 4096 + 1], 0.25, method="lower")
+    if (regular and np.ptp(steps)) or (dt is None and {"A", "dt"} & set(time_axes(system))):
+        return None  # the calendar or the system accounts for uneven steps
+    usual = np.quantile(steps[:: len(steps) // _SAMPLED + 1], 0.25, method="lower")
     if steps.max() > _UNEVEN * usual:
         k = int(np.argmax(steps > _UNEVEN * usual))
         return (
@@ -147,16 +146,16 @@ def _doubt(index: Any, system: System) -> str | None:
 
 def _steps(index: Any) -> np.ndarray | None:
     """From each row to the next, in seconds for a clock. None for labels that are not times."""
-    if index.dtype.kind in "mM":
-        return np.diff(index.values) / np.timedelta64(1, "s")
-    if hasattr(index, "asi8"):  # periods
+    if index.dtype.kind in "mM" and hasattr(index, "unit"):
+        return np.diff(index.asi8) / (np.timedelta64(1, "s") / np.timedelta64(1, index.unit))
+    if index.inferred_type == "period":
         return np.diff(index.asi8)
     if index.dtype.kind in "iuf":
         whole = index.dtype.kind != "f" and not index.hasnans
         return np.diff(
             index.to_numpy(np.int64) if whole else index.to_numpy(float, na_value=np.nan)
         )
-    if index.inferred_type in ("date", "datetime"):
+    if index.inferred_type in ("date", "datetime", "datetime64"):
         return np.array([step.total_seconds() for step in np.diff(index.to_numpy())])
     return None
 

@@ -325,7 +325,7 @@ def _converted(model: convert.Foreign, *choices: Any) -> System:
 
 def _differ(old: Any, new: Any) -> bool:
     if old is None or validation.is_traced(old, new):
-        return old is not new
+        return True
     if np.ndim(old) and np.ndim(new) and np.shape(old) != np.shape(new):
         return True
     return not np.allclose(old, new, rtol=1e-6, atol=0)

@@ -179,6 +179,7 @@ def test_masks_and_nulls_are_gaps_at_any_depth():
     nullable = frame(right, OUTPUTS).convert_dtypes()
     for y in (
         list(masked),
+        collections.deque(masked),
         [list(row) for row in masked],
         swapped(masked, OUTPUTS),
         nullable,
@@ -202,6 +203,8 @@ def test_u_is_aligned_with_the_index_of_y():
     assert_array_equal(door(y, u.reset_index(drop=True)).u, U)
     with pytest.warns(ju.EstimationWarning, match="index of u differs"):
         assert_array_equal(door(y, u.shift(freq="100ms")).u, U)
+    with pytest.warns(ju.EstimationWarning, match="put into the order"):
+        assert_array_equal(door(y.reset_index(drop=True), u.reset_index(drop=True)[::-1]).u, U)
     with pytest.raises(ju.DataError, match="differ in their index"):
         door({"gnss": y["gnss"], "wheel": y["wheel"][::-1]})
 
@@ -282,6 +285,8 @@ def test_r_may_be_nan_only_where_the_reading_is():
         state, update = ju.online.step(system, state, y[k], U[k])
     assert_allclose(update.x, right.x[-1])
     assert_array_equal(np.isnan(ju.simulate(system, jax.random.key(0), Y[:, 0], U).y), np.isnan(y))
+    with pytest.raises(ju.ModelError, match="any variance will do"):
+        cart(R=R[2])
     with pytest.raises(ju.ModelError, match="complete records"):
         ju.monte_carlo(system, jax.random.key(0), Y[:, 0], U)
 
@@ -290,6 +295,7 @@ def test_r_may_be_nan_only_where_the_reading_is():
     "dt",
     [
         pd.Timedelta("100ms"),
+        TIMES.freq,
         np.timedelta64(100, "ms"),
         datetime.timedelta(milliseconds=100),
         [datetime.timedelta(milliseconds=100)] * 3,

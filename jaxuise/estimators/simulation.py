@@ -149,20 +149,10 @@ def _sum_of_products(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _simulate(
-    batch: tuple[int, ...],
-    system: System,
-    absent: Array | None,
-    key: Array,
-    d: Array,
-    u: Array,
-    x0: Array,
-    P0: Array,
-) -> Run:
+def _simulate(batch: tuple[int, ...], *operands: Any) -> Run:
+    *_, d, u, x0, _ = operands
     leading = meshes.batch_axes(batch, (d, 2), (u, 2), (x0, 1))
-    return meshes.automatic(
-        functools.partial(_drawn, batch), system, absent, key, d, u, x0, P0, leading=leading
-    )
+    return meshes.automatic(functools.partial(_drawn, batch), *operands, leading=leading)
 
 
 def _drawn(

@@ -65,6 +65,11 @@ def aligned(name: str, array: Numbers, own: Any, beside: str, index: Any) -> Num
     if own.is_unique and index.is_unique and own.nlevels == index.nlevels:
         order = own.get_indexer(index)
         if (order >= 0).all():
+            if _counts_rows(index):  # perhaps only one of the two had its index reset
+                validation.warn(
+                    f"The rows of {name} were put into the order of the index of {beside}. To pair "
+                    f"them by position, pass {name} as a plain array."
+                )
             return array[..., order, :]
     if own.dtype.kind == index.dtype.kind == "f":
         step = np.abs(np.diff(index)).min(initial=np.inf)
@@ -108,11 +113,11 @@ def _doubt(index: Any, system: System) -> str | None:
             )
         index = (varying or levels)[0]
     dt = None if validation.is_traced(system.dt) else system.dt
-    is_clock = index.dtype.kind in "mM"
+    is_clock, varies = index.dtype.kind in "mM", dt is not None and np.ndim(dt) > 0
     regular = tables.is_a(index, "pandas", "RangeIndex") or (
         is_clock and getattr(index, "freq", None) is not None
     )
-    steps = _steps(index[:_SAMPLED] if regular and not np.ndim(dt) else index)
+    steps = _steps(index[:_SAMPLED] if regular and not varies else index)
     if steps is None:
         return None
     if not steps.min() > 0:
@@ -121,7 +126,7 @@ def _doubt(index: Any, system: System) -> str | None:
             f"does not advance from {index[k]} to {index[k + 1]}. Use sort_index() and drop "
             "repeated rows, or pass separate records as a list."
         )
-    if dt is not None and np.ndim(dt):
+    if varies:
         return None if steps.min() == steps.max() and not is_clock else _misfit(index, steps, dt)
     if (regular and np.ptp(steps)) or (dt is None and {"A", "dt"} & set(time_axes(system))):
         return None  # the calendar or the system accounts for uneven steps

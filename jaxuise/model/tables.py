@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxuise.model.validation import kinds_within
+from jaxuise.model.validation import LISTS, kinds_within
 
 
 class Table(NamedTuple):
@@ -27,7 +27,7 @@ def is_a(value: Any, library: str, kind: str) -> bool:
 
 
 def is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) and not hasattr(value, "_fields")
+    return isinstance(value, LISTS) and not hasattr(value, "_fields")
 
 
 def is_labelled_list(value: Any) -> bool:

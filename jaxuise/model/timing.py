@@ -58,6 +58,11 @@ def seconds(dt: Any) -> Any:
     """Durations as numbers of seconds. Anything else is left as it is."""
     if validation.is_traced(dt):
         return dt
+    if hasattr(dt, "freqstr"):  # the frequency of a pandas index
+        try:
+            return dt.nanos / 1e9
+        except ValueError:
+            raise ModelError(f"dt is {dt}, of no fixed length. Give a number of seconds.") from None
     try:
         array = np.asanyarray(dt)
     except ValueError:
@@ -71,6 +76,8 @@ def seconds(dt: Any) -> Any:
         array = np.asarray(array / np.timedelta64(1, "s"))
     elif hasattr(first, "total_seconds"):
         array = np.vectorize(_total_seconds, otypes=[float])(array)
+    elif isinstance(dt, str) and dt[-1:].isalpha():
+        raise ModelError(f"dt is the text {dt!r}. Give a number of seconds, or a duration.")
     else:
         return dt
     if array.ndim == 1 and np.isnan(array[0]):

@@ -5,6 +5,8 @@ inside the estimators, into `status`. What is concrete is handled in NumPy, so i
 and stays concrete inside `jit`.
 """
 
+import collections
+import datetime
 import inspect
 import itertools
 import sys
@@ -23,6 +25,7 @@ from jaxuise.errors import EstimationWarning, JaxuiseError, ModelError
 
 Numbers = Array | np.ndarray
 
+LISTS = (list, tuple, collections.deque)
 LETTERS = {"states": "x", "inputs": "d", "controls": "u", "outputs": "y"}
 
 
@@ -45,14 +48,14 @@ def kinds_within(items: Sequence[Any]) -> set[type]:
     while items:
         kinds = set(map(type, items))
         found |= kinds
-        nested = (item for item in items if type(item) in (list, tuple))
-        items = list(itertools.chain.from_iterable(nested)) if kinds & {list, tuple} else []
+        nested = (item for item in items if type(item) in LISTS)
+        items = list(itertools.chain.from_iterable(nested)) if kinds.intersection(LISTS) else []
     return found
 
 
 def numbers(name: str, value: Any, error: type[JaxuiseError] = ModelError) -> Numbers:
     """A real floating array. JAX arrays stay where they are; masked entries become NaN."""
-    if isinstance(value, jax.Array) and value.dtype == working_dtype():
+    if isinstance(value, jax.Array) and value.dtype == working_dtype() and not value.weak_type:
         return value
     try:
         array = _array(value)
@@ -75,7 +78,9 @@ def numbers(name: str, value: Any, error: type[JaxuiseError] = ModelError) -> Nu
 def _array(value: Any) -> Numbers:
     if isinstance(value, Tracer | np.ma.MaskedArray):
         return value  # pyright: ignore[reportReturnType]
-    if isinstance(value, list | tuple):
+    if isinstance(value, datetime.timedelta):
+        return np.asarray(value, "timedelta64[us]")
+    if isinstance(value, LISTS):
         kinds = kinds_within(value)
         if any(issubclass(kind, Tracer | np.ma.MaskedArray) for kind in kinds):
             parts = [_array(item) for item in value]
@@ -154,6 +159,8 @@ def covariance(
             f"diagonal of length {size}, or a ({size}, {size}) matrix. "
             + (other if steps else "Use jax.vmap for many.")
         )
+    if definite and array.ndim < 3 and not (diagonals or is_traced(array)):
+        _require_variances(name, np.asarray(array))
     if array.ndim < 2:
         require_finite(name, array)
     if array.ndim < 2 or diagonals:
@@ -165,6 +172,15 @@ def covariance(
     require_finite(name, checked)
     require_covariance(name, checked, definite=definite)
     return array
+
+
+def _require_variances(name: str, array: np.ndarray) -> None:
+    if np.isnan(array).any():
+        raise ModelError(
+            f"{entry(name, np.argwhere(np.isnan(array))[0])} is nan, which is not finite. Replace "
+            "it with a finite number: for a reading that is missing, any variance will do. Only an "
+            f"{name} with a time axis may hold NaN."
+        )
 
 
 def diagonal(variances: Numbers, size: int) -> Numbers:

@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxuise.model import validation
+from jaxuise.model import tables, validation
 from jaxuise.model.system import System, time_axes
 from jaxuise.model.validation import Numbers
 
 _UNEVEN = 1.75  # times the usual step. Jitter stays below it, and a dropped row comes to 2.
+_SAMPLED = 512  # steps, which suffice to find the usual one
 _NEAR = 0.3  # on the scale of logarithms, between an index's step and dt in some unit
 # Nanoseconds to seconds, minutes, hours, days, weeks, months and years.
 _UNITS = np.array([1e-9, 1e-6, 1e-3, 1, 60, 3600, 86400, 604800, 2629800, 31557600])
@@ -36,14 +37,15 @@ class Labels:
         return hash(self._outline())
 
     def to_json(self) -> list[dict[str, Any]]:
-        count = 0 if self.index is None else self.index.nlevels
+        if self.index is None:
+            return []
         return [
             {
                 "data": (level.asi8 if level.dtype.kind in "mM" else level).tolist(),
                 "dtype": str(level.dtype),
                 "name": level.name,
             }
-            for level in (self.index.get_level_values(i) for i in range(count))
+            for level in _levels(self.index)
         ]
 
     @staticmethod
@@ -63,6 +65,11 @@ def aligned(name: str, array: Numbers, own: Any, beside: str, index: Any) -> Num
     if own.is_unique and index.is_unique and own.nlevels == index.nlevels:
         order = own.get_indexer(index)
         if (order >= 0).all():
+            if _counts_rows(index):  # perhaps only one of the two had its index reset
+                validation.warn(
+                    f"The rows of {name} were put into the order of the index of {beside}. To pair "
+                    f"them by position, pass {name} as a plain array."
+                )
             return array[..., order, :]
     if own.dtype.kind == index.dtype.kind == "f":
         step = np.abs(np.diff(index)).min(initial=np.inf)
@@ -76,6 +83,10 @@ def aligned(name: str, array: Numbers, own: Any, beside: str, index: Any) -> Num
             f"{name}.reindex({beside}.index) to pair them by label, or pass a plain array."
         )
     return array
+
+
+def _levels(index: Any) -> list[Any]:
+    return [index.get_level_values(i) for i in range(index.nlevels)]
 
 
 def _counts_rows(index: Any) -> bool:
@@ -93,7 +104,7 @@ def check(name: str, index: Any, system: System) -> None:
 
 def _doubt(index: Any, system: System) -> str | None:
     if index.nlevels > 1:
-        levels = [index.get_level_values(i) for i in range(index.nlevels)]
+        levels = _levels(index)
         varying = [level for level in levels if level.nunique() > 1]
         if len(varying) > 1:
             return (
@@ -101,7 +112,12 @@ def _doubt(index: Any, system: System) -> str | None:
                 "record. Pass a list of the records, such as those that groupby gives."
             )
         index = (varying or levels)[0]
-    steps = _steps(index)
+    dt = None if validation.is_traced(system.dt) else system.dt
+    is_clock, varies = index.dtype.kind in "mM", dt is not None and np.ndim(dt) > 0
+    regular = tables.is_a(index, "pandas", "RangeIndex") or (
+        is_clock and getattr(index, "freq", None) is not None
+    )
+    steps = _steps(index[:_SAMPLED] if regular and not varies else index)
     if steps is None:
         return None
     if not steps.min() > 0:
@@ -110,18 +126,11 @@ def _doubt(index: Any, system: System) -> str | None:
             f"does not advance from {index[k]} to {index[k + 1]}. Use sort_index() and drop "
             "repeated rows, or pass separate records as a list."
         )
-    dt, is_clock = system.dt, index.dtype.kind in "mM"
-    if validation.is_traced(dt):
-        dt = None
-    if dt is not None and np.ndim(dt):
+    if varies:
         return None if steps.min() == steps.max() and not is_clock else _misfit(index, steps, dt)
-    if (
-        {"A", "dt"} & set(time_axes(system))
-        or getattr(index, "freq", None) is not None
-        and np.ptp(steps)
-    ):
-        return None  # the system or the calendar accounts for uneven steps
-    usual = np.quantile(steps[:: len(steps) // 4096 + 1], 0.25, method="lower")
+    if (regular and np.ptp(steps)) or (dt is None and {"A", "dt"} & set(time_axes(system))):
+        return None  # the calendar or the system accounts for uneven steps
+    usual = np.quantile(steps[:: len(steps) // _SAMPLED + 1], 0.25, method="lower")
     if steps.max() > _UNEVEN * usual:
         k = int(np.argmax(steps > _UNEVEN * usual))
         return (
@@ -142,16 +151,16 @@ def _doubt(index: Any, system: System) -> str | None:
 
 def _steps(index: Any) -> np.ndarray | None:
     """From each row to the next, in seconds for a clock. None for labels that are not times."""
-    if index.dtype.kind in "mM":
-        return np.diff(index.values) / np.timedelta64(1, "s")
-    if hasattr(index, "asi8"):  # periods
+    if index.dtype.kind in "mM" and hasattr(index, "unit"):
+        return np.diff(index.asi8) / (np.timedelta64(1, "s") / np.timedelta64(1, index.unit))
+    if index.inferred_type == "period":
         return np.diff(index.asi8)
     if index.dtype.kind in "iuf":
         whole = index.dtype.kind != "f" and not index.hasnans
         return np.diff(
             index.to_numpy(np.int64) if whole else index.to_numpy(float, na_value=np.nan)
         )
-    if index.inferred_type in ("date", "datetime"):
+    if index.inferred_type in ("date", "datetime", "datetime64"):
         return np.array([step.total_seconds() for step in np.diff(index.to_numpy())])
     return None
 

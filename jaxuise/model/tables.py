@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxuise.model.validation import kinds_within
+from jaxuise.model.validation import LISTS, kinds_within
 
 
 class Table(NamedTuple):
@@ -27,7 +27,7 @@ def is_a(value: Any, library: str, kind: str) -> bool:
 
 
 def is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple) and not hasattr(value, "_fields")
+    return isinstance(value, LISTS) and not hasattr(value, "_fields")
 
 
 def is_labelled_list(value: Any) -> bool:
@@ -76,7 +76,9 @@ def table(value: Any, names: Sequence[str] = (), *, row: bool | None = True) -> 
         return Table(list(value), list(value.values()).__getitem__, ordered=False)
     if isinstance(value, tuple) and hasattr(value, "_fields"):
         return Table(getattr(value, "_fields"), value.__getitem__)  # noqa: B009
-    frame: Any = value.collect() if is_a(value, "polars", "LazyFrame") else value
+    frame: Any = value
+    if is_a(frame, "polars", "LazyFrame"):
+        frame = frame.collect()
     for attribute in ("column_names", "columns"):
         if hasattr(frame, attribute):
             labels = list(getattr(frame, attribute))

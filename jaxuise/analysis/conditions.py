@@ -7,7 +7,8 @@ import numpy as np
 from jaxuise.analysis import horizon
 from jaxuise.analysis.report import Line, Report
 from jaxuise.errors import ModelError
-from jaxuise.model import findings, ranks, stability, validation
+from jaxuise.model import findings, ranks, stability, unread, validation
+from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.scaling import Scaled, scaled
 from jaxuise.model.system import System
 from jaxuise.model.zeros import Zeros, invariant_zeros, listed
@@ -31,6 +32,7 @@ def analyze(system: System) -> Report:
         )
     if validation.is_traced(system):
         raise ModelError("analyze needs concrete matrices. Call it outside jit, vmap and grad.")
+    system = unread.filled(system)
     model = scaled(system)
     fields, lines = _inputs(system, model)
     lines += _stated_rank(system)
@@ -98,10 +100,13 @@ def _inputs(system: System, model: Scaled) -> _Part:
 def _stated_rank(system: System) -> list[Line]:
     """`rank_H=` is about the whole of H, with the columns of the inputs that have a prior."""
     if system.rank_H is None:
+        cause = findings.near_rank(system)
+        return [Line("note", "Rank of H", cause)] if cause else []
+    if not augment(in_numpy(system)).status:
         return []
-    found = ranks.rank_H(scaled(system.with_priors(dict.fromkeys(range(system.p)))))
-    if not (wrong := found[found != system.rank_H]).size:
-        return []
+    plain = system.with_priors(dict.fromkeys(range(system.p))).replace(rank_H=None)
+    found = ranks.rank_H(scaled(plain))
+    wrong = found[found != system.rank_H] if (found != system.rank_H).any() else found
     text = f"H has rank {wrong[0]}, but rank_H={system.rank_H}. Correct H, or leave rank_H out."
     return [Line("FAIL", "Stated rank", text)]
 

@@ -21,10 +21,12 @@ from jaxuise.errors import JaxuiseError, ModelError
 from jaxuise.estimators import arguments, diagnosis
 from jaxuise.model import findings
 from jaxuise.model.augment import augment
+from jaxuise.model.export import exportable
 from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
 
 
+@exportable
 class SteadyState(eqx.Module):
     """A filter's stationary error covariances, gains and poles.
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from jaxuise.core import decomposition, loops
 from jaxuise.core.arrays import Numbers, namespace
 from jaxuise.core.factors import Factored, factorise
-from jaxuise.core.linalg import dot, padded
+from jaxuise.core.linalg import diagonal, dot, padded
 from jaxuise.core.precision import NEARLY_LOWER_RANK, epsilon, unchanged_below
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.ranks import Inexact, eliminate
@@ -68,6 +68,12 @@ def at_rank(
     size = abs(H).max((-2, -1), initial=0) if rank else 1
     near = abs(excess).max((-2, -1), initial=0) <= NEARLY_LOWER_RANK * size
     return dot(H, dot(found.inverse, H)), (near & (found.rank == rank)).all()
+
+
+def rounding(sizes: Float[Numbers, " l"], R: Float[Numbers, "*steps l l"]) -> Float[Numbers, " l"]:
+    """float32's spacing at outputs of these sizes, as a share of each sensor's least noise."""
+    variances = diagonal(R).reshape(-1, len(sizes)).min(0)
+    return epsilon(np.float32) * sizes / namespace(R).sqrt(variances)
 
 
 def grew(root: Float[Numbers, "N N"], growth: Float[Numbers, " N"]) -> Bool[Numbers, " N"]:

@@ -1,16 +1,11 @@
 """Products and blocks of matrices. In JAX a tiny product is plain arithmetic, which fuses."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Bool, Float, Int
-from scipy.linalg import lapack
+from jaxtyping import Bool, Float
 
-from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, namespace, on_host
-from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 
 TINY_PRODUCT = 4096  # multiplications
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 NEARLY_LOWER_RANK = 2e-3  # what four digits can leave of a rank that H does not have
+ROUNDING_ALLOWED = 0.1  # of a sensor's noise
 
 
 def working_dtype() -> np.dtype:
@@ -27,7 +28,7 @@ def cancelled_below(dtype: DTypeLike) -> float:
 
 def unseen_below(dtype: DTypeLike) -> float:
     """An effect on the outputs that is this small, in natural units, is not kept."""
-    return max(1e-10, 16 * epsilon(dtype))
+    return max(1e-10, 4 * epsilon(dtype))
 
 
 def solvable_above(dtype: DTypeLike) -> float:
@@ -37,7 +38,7 @@ def solvable_above(dtype: DTypeLike) -> float:
 
 def hidden_above(dtype: DTypeLike) -> float:
     """An entry is undetermined if it has this share, in natural units, of a free direction."""
-    return max(1e-7, 400 * epsilon(dtype))
+    return max(1e-7, 100 * epsilon(dtype))
 
 
 def safe_gain(dtype: DTypeLike) -> float:

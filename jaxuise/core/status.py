@@ -21,6 +21,12 @@ class Status(enum.IntEnum):
     BAD_Q = 6
     BAD_R = 7
     NOT_FINITE = 8
+    IMPRECISE = 9  # reported only if nothing else is
+
+    @property
+    def _spoils(self) -> bool:
+        """Whether it raises, or leaves NaN. The others warn, and keep their numbers."""
+        return Status.DIVERGING < self < Status.IMPRECISE
 
     @property
     def message(self) -> str:
@@ -49,9 +55,14 @@ _MESSAGES = {
         "The rank condition on C2 G2 fails: an input is not determined within one step. See "
         "analyze(system); use smooth, add a sensor, or give the input a prior."
     ),
-    Status.WRONG_RANK_H: "H does not have the rank given as rank_H. Correct one of the two.",
+    Status.WRONG_RANK_H: "H is far from the rank given as rank_H. Correct one of the two.",
     Status.BAD_P0: "P0 is not a covariance. Make it symmetric and positive semidefinite.",
     Status.BAD_Q: "Q is not a covariance. Make it symmetric and positive semidefinite.",
     Status.BAD_R: "R is singular or not a covariance. Make it symmetric and positive definite.",
     Status.NOT_FINITE: "A matrix of the system, a prior or P0 holds a value that is not finite.",
+    Status.IMPRECISE: (
+        "float32 cannot carry this problem: its rounding of y, or of P0, is not small beside a "
+        'sensor\'s noise. Work in float64, by jax.config.update("jax_enable_x64", True), or '
+        "subtract an offset from y, or leave P0 out if nothing is known of the start."
+    ),
 }

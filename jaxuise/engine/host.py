@@ -10,7 +10,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -27,7 +26,6 @@ from jaxuise.engine.segments import Segment, footprint
 _SHORT = 32  # steps in NumPy, before it is asked again whether the gains have settled
 _PIECE = 1024  # steps in a compiled call, at most
 _NUMBERS = 2**21  # that one segment may hold
-_LARGE = 2**16  # steps of all runs, from which the results are written by a second thread
 _PRICE = 8000  # steps in NumPy that take as long as a compilation
 _PLANNING = 6  # what a step counts for if it has to be planned too
 
@@ -69,7 +67,6 @@ def _jitted(function: Any) -> Any:
 class _Sweep:
     def __init__(self, options: Options, record: Segment) -> None:
         self.options, self.record, self.results = options, record, None
-        self.writer, self.writing = ThreadPoolExecutor(1), None
         self.changes = np.append(np.flatnonzero(~record.repeats), record.length)
         self.piece = int(np.clip(_NUMBERS // footprint(options, record), _SHORT, _PIECE))
         self.longest = max(_NUMBERS // footprint(options, record, frozen=True), 4 * BLOCK)
@@ -120,25 +117,8 @@ class _Sweep:
         return self.run(function, piece, carry, self.segment(piece))
 
     def write(self, piece: _Piece, parts: Any) -> None:
-        """Fresh memory is slow to fill, so another core does that while the next piece is made."""
         if self.results is None:
             self.results = jax.tree.map(self._blank, parts)
-        if self.writing:
-            self.writing.result()
-        if len(self.record.data) * self.record.length < _LARGE:
-            self._write(piece, parts)
-        else:
-            self.writing = self.writer.submit(self._write, piece, parts)
-
-    def written(self) -> Any:
-        if self.writing:
-            self.writing.result()
-        self.writer.shutdown()
-        return self.results
-
-    @np.errstate(all="ignore")
-    def _write(self, piece: _Piece, parts: Any) -> None:
-        assert self.results is not None
         for whole, part, late in zip(self.results, parts, sweeps.delays(self.options), strict=True):
             start, end = max(piece.start - late, 0), max(piece.end - late, 0)
             for old, new in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
@@ -158,7 +138,7 @@ def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -
         piece = sweep.next(start, sweeps.settled(options, carry))
         (carry, parts), start = sweep.advance(stage, piece, carry), piece.end
         sweep.write(piece, parts)
-    return carry, sweep.written()
+    return carry, sweep.results
 
 
 def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
@@ -174,4 +154,4 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
         passed = sweep.advance(forward.advance, piece, before)[1]
         later, parts = sweep.run(backward.retreat, piece, later, sweep.segment(piece), passed)
         sweep.write(piece, parts)
-    return state, later, sweep.written()
+    return state, later, sweep.results

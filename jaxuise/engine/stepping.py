@@ -15,6 +15,7 @@ from jaxuise.core.arrays import Numbers, constant, namespace
 from jaxuise.core.decomposition import Equations
 from jaxuise.core.factors import factorise
 from jaxuise.core.linalg import dot, padded, symmetric
+from jaxuise.core.precision import ROUNDING_ALLOWED
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.results import Signal, Uncertainty
 from jaxuise.core.status import Status, worst
@@ -153,6 +154,9 @@ def _step(options: Options, given: Given, faulty: Int[Array, ""]) -> tuple[Stepp
         )
         status = jnp.maximum(status, faulty)
         failed = (status > Status.DIVERGING) & (not options.differentiable)
+        if given.y.dtype == np.float32:
+            coarse = (checks.rounding(abs(given.y), given.matrices.R) > ROUNDING_ALLOWED).any()
+            status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
         return jax.tree.map(lambda leaf: jnp.where(failed, np.nan, leaf), stepped), status
 
     return kernels.one_kernel(options, finish, given, faulty)

@@ -1,21 +1,17 @@
 """The one door: every entry point has its records and its start checked here."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuise.core.precision import epsilon, working_dtype
-from jaxuise.errors import DataError, EstimationWarning, ModelError
+from jaxuise.errors import DataError, ModelError
 from jaxuise.estimators import records
 from jaxuise.estimators.records import Record
 from jaxuise.model import labels, rows, tables, unread, validation
 from jaxuise.model.labels import Matrix
 from jaxuise.model.system import LAST_STEP, System, axis, time_axes
 from jaxuise.model.validation import Numbers
-
-_ROUNDING = 0.1  # the share of a sensor's noise above which float32's spacing draws a warning
 
 
 class Start(NamedTuple):
@@ -243,22 +239,3 @@ def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:
         raise DataError(
             f"The batch axes disagree: {found}. Give each the same runs, or none."
         ) from None
-
-
-def warn_of_rounding(system: System, y: Numbers) -> None:
-    if working_dtype() != np.float32 or validation.is_traced(y, system.R):
-        return
-    values = np.asarray(y).reshape(-1, system.l)
-    values = values[:: max(len(values) // 4096, 1)]
-    spacing = epsilon(np.float32) * np.abs(values).max(0, where=np.isfinite(values), initial=0)
-    variances = np.diagonal(np.asarray(system.R), axis1=-2, axis2=-1).reshape(-1, system.l)
-    with np.errstate(all="ignore"):
-        share = spacing / np.sqrt(variances.min(0))
-    if (worst := int(np.argmax(share))) >= 0 and share[worst] > _ROUNDING:
-        warnings.warn(
-            f"float32 rounds {system.outputs[worst]!r} to steps of about {spacing[worst]:.2g}, "
-            f"which is {share[worst]:.2g} times its noise. Call "
-            'jax.config.update("jax_enable_x64", True) first, or subtract an offset from y.',
-            EstimationWarning,
-            stacklevel=4,
-        )

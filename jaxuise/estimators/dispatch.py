@@ -11,16 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxuise.core import loops
+from jaxuise.core import checks, loops
 from jaxuise.core.arrays import Numbers, broadcasting, namespace
-from jaxuise.core.precision import working_dtype
+from jaxuise.core.linalg import diagonal, root
+from jaxuise.core.precision import ROUNDING_ALLOWED, working_dtype
 from jaxuise.core.problem import Layout, Method, Options, Problem
 from jaxuise.core.results import Results, Signal
 from jaxuise.core.score import Score
+from jaxuise.core.status import Status
 from jaxuise.engine import derivatives, planning, solve
 from jaxuise.engine.planning import Schedule
 from jaxuise.engine.solve import Health
-from jaxuise.estimators import arguments, diagnosis
+from jaxuise.estimators import diagnosis, meshes
 from jaxuise.estimators.arguments import Call, Start
 from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.priors import Matern
@@ -29,7 +31,9 @@ from jaxuise.model.validation import is_traced
 
 Gaps = Literal["none", "shared", "own"]
 
-_SMALL = 2**16  # entries of y, up to which the host is quicker than compiling for an accelerator
+# Steps of all runs, from which a program compiled for the whole record earns its compilation.
+_LARGE, _LARGE_STEP_BY_STEP = 2**18, 2**15
+_UNSETTLED = 30  # about how many steps the gains take to settle after a gap
 
 
 class Request(NamedTuple):
@@ -48,15 +52,14 @@ class Request(NamedTuple):
 def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Results, Array]:
     """The results, with the user's batch axes, and the status."""
     system, y, u, start, _ = call
-    arguments.warn_of_rounding(system, y)
     if request.lag is not None and request.lag >= y.shape[-2] - 1:
         request = request._replace(lag=None)
     eager = not is_traced(system, y, u, start)
     gaps = _gaps(y, missing, strict=eager)
     if eager and request.method in ("smooth", "likelihood"):
         diagnosis.require_independent_inputs(system)
-    if eager and not request.parallel and _suits_the_host(y):
-        results, health, _ = on_host(request, gaps, system, start, y, u)
+    if eager and not request.parallel and _suits_the_host(call, gaps):
+        results, health, _ = _on_host(request, gaps, system, start, y, u)
         results = jax.device_put(
             jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), results)
         )
@@ -68,16 +71,45 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
         )
     if is_traced(results, health):  # inside jit, even if no argument is traced
         return results, jnp.asarray(health.status)
-    return results, jax.device_put(np.int32(diagnosis.reported(system, request.method, health)))
+    return results, jax.device_put(np.int32(diagnosis.reported(system, y, request.method, health)))
 
 
-def _suits_the_host(y: Numbers) -> bool:
-    spread_out = isinstance(y, jax.Array) and len(y.sharding.device_set) > 1
-    return not spread_out and (jax.default_backend() == "cpu" or y.size <= _SMALL)
+def score(call: Call) -> tuple[float, Score]:
+    """The log-likelihood of all the runs of a concrete call, and its gradient. NaN if they fail."""
+    gaps = _gaps(call.y, None, strict=False)
+    results, _, slopes = _on_host(Request("score"), gaps, call.system, call.start, call.y, call.u)
+    with np.errstate(all="ignore"):
+        slopes = jax.tree.map(
+            lambda slope: slope.reshape(-1, *slope.shape[-2:]).sum(0).astype(working_dtype()),
+            slopes,
+        )
+    return results.log_likelihood.sum(), slopes
+
+
+def _suits_the_host(call: Call, gaps: Gaps) -> bool:
+    y, steps = call.y, call.y.shape[-2]
+    if isinstance(y, jax.Array) and len(y.sharding.device_set) > 1:
+        return False
+    if gaps == "own" and jax.default_backend() == "cpu":
+        return True
+    if gaps == "shared" and call.system.steps is None:
+        steps = min(steps, _UNSETTLED * (~_observed(y)).any(1).sum())
+    elif call.system.steps is None:
+        steps = 0
+    return math.prod(y.shape[:-1]) < _LARGE and steps < _LARGE_STEP_BY_STEP
+
+
+def _observed(y: Numbers) -> np.ndarray:
+    """Of the first run."""
+    return ~np.isnan(np.asarray(y).reshape(-1, *y.shape[-2:])[0])
+
+
+def _readable(y: Numbers) -> bool:
+    return not is_traced(y) and getattr(y, "is_fully_addressable", True)
 
 
 def _gaps(y: Numbers, missing: bool | None, *, strict: bool) -> Gaps:
-    if is_traced(y) or not getattr(y, "is_fully_addressable", True):
+    if not _readable(y):
         return "none" if not missing else "shared" if y.ndim == 2 else "own"
     values = np.asarray(y)
     with np.errstate(all="ignore"):
@@ -135,7 +167,7 @@ def _batched(run: Any, gaps: Gaps, system: System, start: Start | None, y: Any, 
     return results, health.overall(), *rest
 
 
-def on_host(
+def _on_host(
     request: Request, gaps: Gaps, system: System, start: Start | None, y: Numbers, u: Numbers
 ) -> tuple[Results, Health, Score | None]:
     def run(layout: Layout, problem: Problem, status: Numbers) -> Any:
@@ -155,10 +187,31 @@ def _in_jax(
     u: Array,
     schedule: Schedule | None,
 ) -> tuple[Results, Health]:
-    def run(layout: Layout, problem: Problem, status: Numbers) -> Any:
+    def run(layout: Layout, problem: Problem, status: Numbers, schedule: Any) -> Any:
         return derivatives.traced(request.options(layout), problem, schedule, status)
 
-    return _batched(run, gaps, system, start, y.astype(working_dtype()), u.astype(working_dtype()))
+    def whole(system: System, start: Start | None, y: Array, u: Array, schedule: Any) -> Any:
+        y, u = y.astype(working_dtype()), u.astype(working_dtype())
+        results, health = _batched(
+            functools.partial(run, schedule=schedule), gaps, system, start, y, u
+        )
+        if y.dtype == np.float32:
+            coarse = _too_coarse(*lax.stop_gradient((system, start, y))) & (health.status == 0)
+            health = health._replace(
+                status=jnp.where(coarse, np.int32(Status.IMPRECISE), health.status)
+            )
+        return results, health
+
+    return meshes.automatic(whole, system, start, y, u, schedule)
+
+
+def _too_coarse(system: System, start: Start | None, y: Array) -> Array:
+    """Whether float32 cannot hold the outputs, or their spread at the start, to within the noise."""
+    sizes = jnp.where(jnp.isfinite(y), abs(y), 0).reshape(-1, system.l).max(0)
+    if start is not None:
+        sensors = system.C if system.C.ndim == 2 else system.C[0]
+        sizes = jnp.maximum(sizes, (abs(sensors) * root(diagonal(start.P0))).max(1))
+    return (checks.rounding(sizes, system.R) > ROUNDING_ALLOWED).any()
 
 
 def _schedule(request: Request, gaps: Gaps, call: Call) -> Schedule | None:
@@ -167,30 +220,31 @@ def _schedule(request: Request, gaps: Gaps, call: Call) -> Schedule | None:
     That holds when the noise is tuned, or only the data are traced. Then none is compiled.
     """
     system, y = call.system, call.y
-    shaping = [(prior.timescale, system.dt) for prior in system.priors if isinstance(prior, Matern)]
-    unknown_gaps = gaps == "own" or (gaps == "shared" and (is_traced(y) or not _suits_the_host(y)))
-    if unknown_gaps or is_traced(system.A, system.G, system.C, system.H, shaping):
+    timing = [(prior.timescale, system.dt) for prior in system.priors if isinstance(prior, Matern)]
+    if is_traced(system.A, system.G, system.C, system.H, timing):
+        return None
+    if gaps == "own" or (gaps == "shared" and not _readable(y)):
         return None
     guessed = is_traced(system.R)
     if guessed and (request.method != "likelihood" or system.rank_H is not None):
         return None
-    outline = in_numpy(
-        jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, system)
-    )
-    if guessed:
-        sensors = np.concatenate(
-            [abs(M).reshape(-1, *M.shape[-2:]).max(0) for M in (outline.C, outline.H)], 1
-        )
-        outline = eqx.tree_at(
-            lambda old: old.R, outline, np.diag(np.where(sensors.any(1), sensors.max(1), 1) ** 2)
-        )
-    observed = None if gaps == "none" else ~np.isnan(np.asarray(y).reshape(-1, *y.shape[-2:])[0])
-    with np.errstate(all="ignore"):
-        model = augment(outline)
-        layout = model.started(
-            call.start
-            and in_numpy((np.zeros(system.n), outline.A.reshape(-1, system.n, system.n)[0]))
-        )[0]
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        model = augment(_outline(system))
+        layout, observed = model.layout_for(call.start), None if gaps == "none" else _observed(y)
         found = planning.schedule(request.options(layout), model.matrices, observed, y.shape[-2])
     # R only sets the units. A guess at it will do where nothing is faint enough for them to matter.
     return None if guessed and found and not found.well_conditioned else found
+
+
+def _outline(system: System) -> System:
+    """In NumPy, with ones for what is traced. A traced R becomes the size of each sensor's row."""
+    outline = in_numpy(
+        jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, system)
+    )
+    if not is_traced(system.R):
+        return outline
+    C, H = (
+        abs(M if M.ndim == 3 else M[None]).max((0, 2), initial=0) for M in (outline.C, outline.H)
+    )
+    sizes = np.maximum(C, H)
+    return eqx.tree_at(lambda old: old.R, outline, np.diag(np.where(sizes > 0, sizes, 1) ** 2))

@@ -25,11 +25,13 @@ from jaxuise.estimators import arguments, diagnosis
 from jaxuise.estimators.arguments import Start
 from jaxuise.model import findings, unread, validation
 from jaxuise.model.augment import Augmented, augment, in_numpy
+from jaxuise.model.export import exportable
 from jaxuise.model.system import System, time_axes
 
 __all__ = ["State", "Update", "init", "latest", "step"]
 
 
+@exportable
 class State(NamedTuple):
     """What the filter remembers. `step` counts the samples so far; `numbers` is opaque."""
 
@@ -37,6 +39,7 @@ class State(NamedTuple):
     numbers: Float[Array, " numbers"]
 
 
+@exportable
 class Update(NamedTuple):
     """What y[k] brings: x[k], and d[k - 1], which has waited for it.
 
@@ -70,6 +73,7 @@ def init(system: System, *, x0: Any = None, P0: Any = None) -> State:
         if cause := findings.rank_failure(system):
             raise ModelError(cause)
         diagnosis.diverges(system, "ulise", Status.OK)
+        diagnosis.warn_of_rank(system)
     if validation.is_traced(system, start):
         return State(jnp.int32(0), jax.jit(_first_numbers)(system, start))
     numbers = _first_numbers(in_numpy(system), start).astype(working_dtype())
@@ -113,8 +117,9 @@ def step(
         return after, update
     if validation.is_traced(system, state, y, u, previous_u):
         return after, update
-    if status == Status.DIVERGING:
-        validation.warn(Status.DIVERGING.message)
+    if not Status(status)._spoils:
+        if not diagnosis.warn_of_rounding(unread.filled_at(system, state.step, y), y):
+            validation.warn(Status(status).message)
         return after, update
     if system.steps is not None and state.step >= system.steps:
         raise DataError(

@@ -109,7 +109,7 @@ def fit(
         # all the others, and one sample is always best fitted by a singular covariance.
         again = solved(data._replace(x0=None, P0=None))
         result = again if again.converged and again.combinations else result
-    arguments.warn_of_rounding(result.system, data.y)
+    diagnosis.warn_of_rounding(result.system, data.y)
     if not result.converged:
         warnings.warn(f"The fit has not converged. {result.reason}", EstimationWarning, 2)
     if isinstance(params, System):

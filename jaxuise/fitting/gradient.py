@@ -1,7 +1,8 @@
 """The loss and its gradient with respect to the factors: the only part that runs the filter.
 
-The filter's gradient takes seconds to compile, so it is kept apart from the small function that
-builds the system. One program then serves every fit with the same shapes and moving matrices.
+The filter is kept apart from the small function that builds the system. If only noise moves, its
+gradient is the score, from the host. Any other takes seconds to compile, and one program then
+serves every fit with the same shapes and moving matrices.
 """
 
 import functools
@@ -10,16 +11,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from jaxtyping import Array, Float
 
 from jaxuise.core.precision import working_dtype
+from jaxuise.core.score import Score
 from jaxuise.errors import ModelError
+from jaxuise.estimators import dispatch
+from jaxuise.estimators.arguments import Call, Start
 from jaxuise.estimators.offline import log_likelihood
 from jaxuise.fitting.records import Records
+from jaxuise.model.augment import augment
 from jaxuise.model.system import System
-from jaxuise.model.validation import Numbers
+from jaxuise.model.validation import Numbers, is_traced
 
 Loss = Callable[[System, Any, Any], Any]
 Factors = Float[Numbers, " factors"]
@@ -40,6 +46,24 @@ def _replaced(system: System, moved: Leaves) -> System:
 @jax.value_and_grad
 def _likelihood(moved: Leaves, system: System, records: Records, missing: bool) -> Array:
     return negative_log_likelihood(_replaced(system, moved), records, missing)
+
+
+def _by_the_score(moved: Leaves, system: System, records: Records) -> tuple[Any, Leaves]:
+    y, u, x0, P0 = records
+    system = _replaced(system, moved)
+    value, slopes = dispatch.score(
+        Call(system, y, y[..., :0] if u is None else u, None if x0 is None else Start(x0, P0), None)
+    )
+    return -value, _noise_pulled(moved, system, jax.tree.map(np.negative, slopes))
+
+
+@jax.jit
+def _noise_pulled(moved: Leaves, system: System, slopes: Score) -> Leaves:
+    def noise(moved: Leaves) -> Score:
+        model = augment(_replaced(system, moved))
+        return Score(model.matrices.Q, model.matrices.R, model.started(None)[2])
+
+    return jax.vjp(noise, moved)[1](slopes)[0]
 
 
 def _picked(build: Partial, moving: tuple[int, ...], factors: Factors) -> Leaves:
@@ -69,6 +93,14 @@ def _moving(build: Partial, factors: Factors, system: System) -> tuple[int, ...]
     return tuple(sorted(found))
 
 
+def _only_noise(system: System, moving: tuple[int, ...]) -> bool:
+    """Whether nothing moves but constant Q and R, and the sizes of priors."""
+    noise = [system.Q, system.R, *(prior.std for prior in system.priors if prior is not None)]
+    leaves = jax.tree.leaves(system)
+    constant = system.Q.ndim == system.R.ndim == 2
+    return constant and {id(leaves[i]) for i in moving} <= set(map(id, noise))
+
+
 _SHARED = [jax.jit(part, static_argnums=1) for part in (_picked, _pulled)]
 
 
@@ -90,6 +122,7 @@ class Gradient:
         self.build, self.system, self.records, self.loss = build, system, records, loss
         dtype = working_dtype()
         self.moving = _moving(build, jax.ShapeDtypeStruct((size,), dtype), system)  # pyright: ignore
+        self._scored = loss is None and _only_noise(system, self.moving)
         self._missing = records.missing
         self._on_device = jax.tree.map(lambda array: jax.device_put(array.astype(dtype)), records)
         self._picked, self._pulled = _SHARED if pure else map(_afresh, (_picked, _pulled))
@@ -114,7 +147,9 @@ class Gradient:
 
     def __call__(self, factors: Factors) -> tuple[Float[Array, ""], Factors]:
         moved = self._picked(self.build, self.moving, factors)
-        if self.loss is None:
+        if self._scored and not is_traced(moved):
+            value, slopes = _by_the_score(moved, self.system, self.records)
+        elif self.loss is None:
             value, slopes = _likelihood(moved, self.system, self._on_device, self._missing)
         else:
             value, slopes = self._own(moved)

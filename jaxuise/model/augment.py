@@ -24,13 +24,15 @@ class Augmented(NamedTuple):
     prior_P0: Float[Numbers, "added added"]  # of the added states; zero where they start unknown
     status: Int[Numbers, ""]
 
+    def layout_for(self, start: Any) -> Layout:
+        """Without a start, all the user's states begin unknown."""
+        unknown = tuple(range(self.layout.states)) if start is None else ()
+        return self.layout._replace(unknown_start=unknown + self.layout.unknown_start)
+
     def started(self, start: tuple[Numbers, Numbers] | None) -> tuple[Layout, Numbers, Numbers]:
         """The layout, x0 and P0 of all the states, from the user's (x0, P0) or from nothing."""
-        xp, layout, dtype = namespace(self.matrices), self.layout, self.matrices.A.dtype
-        n = layout.states
-        if start is None:
-            layout = layout._replace(unknown_start=tuple(range(n)) + layout.unknown_start)
-            start = np.zeros(n), np.zeros((n, n))
+        xp, layout, dtype = namespace(self.matrices), self.layout_for(start), self.matrices.A.dtype
+        start = start or (np.zeros(layout.states), np.zeros((layout.states, layout.states)))
         x0, P0 = (xp.asarray(part, dtype) for part in start)
         x0 = padded(x0[None], columns=(0, len(self.prior_P0)))[0]
         return layout, x0, _diagonal([P0, self.prior_P0])
@@ -52,7 +54,7 @@ def augment(system: System) -> Augmented:
     if system.rank_H is not None:
         units = natural_units(plain)
         H, near = checks.at_rank(units.applied(plain).H, system.rank_H, working_dtype())
-        plain = plain._replace(H=H * (units.y[:, None] / units.s[None, n:])[(None,) * (H.ndim - 2)])
+        plain = plain._replace(H=xp.where(near, H * (units.y[:, None] / units.s[n:]), plain.H))
         status = worst((~near, Status.WRONG_RANK_H))
     dt = xp.asarray(1.0 if system.dt is None else system.dt, dtype)
     shapings = {i: prior._shaping(dt) for i, prior in enumerate(system.priors) if prior is not None}

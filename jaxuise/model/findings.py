@@ -11,10 +11,14 @@ from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from jaxuise.core import checks
 from jaxuise.core.precision import working_dtype
+from jaxuise.core.ranks import Inexact, eliminate
+from jaxuise.core.units import natural_units
 from jaxuise.model import ranks, stability
+from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.scaling import Scaled, scaled
-from jaxuise.model.system import System
+from jaxuise.model.system import System, at_step
 from jaxuise.model.zeros import Zeros, invariant_zeros, listed
 
 _Arguments = ParamSpec("_Arguments")
@@ -31,7 +35,15 @@ def _fingerprint(system: System) -> tuple[Any, ...]:
     for array in arrays + parameters:
         digest.update(np.asarray(array).tobytes())
     shapes = tuple(array.shape for array in arrays)
-    return digest.digest(), shapes, priors, system.states, system.inputs, working_dtype()
+    return (
+        digest.digest(),
+        shapes,
+        priors,
+        system.states,
+        system.inputs,
+        system.rank_H,
+        working_dtype(),
+    )
 
 
 def _remembered(
@@ -92,6 +104,27 @@ def rank_failure(system: System) -> str | None:
         f"{'it' if len(names) == 1 else 'them'} a prior with system.with_priors. smooth returns "
         "what is determined, and NaN for the rest."
     )
+
+
+def near_rank(system: System) -> str | None:
+    """What to do if H is nearly of a lower rank, as when it was saved with few digits."""
+    if min(system.l, system.priors.count(None)) < 2 or system.H.ndim == 3:
+        return None
+    return _near_rank(at_step(system, 0))
+
+
+@_remembered
+def _near_rank(system: System) -> str | None:
+    matrices, precision = augment(in_numpy(system)).matrices, working_dtype()
+    H = natural_units(matrices).applied(matrices).H
+    for rank in range(1, eliminate(Inexact.given(H, precision), precision).rank):
+        if checks.at_rank(H, rank, precision)[1]:
+            return (
+                f"H is nearly of lower rank, {rank}. As it stands, the filter reads an input off "
+                "what little H shows of it, so that estimate is mostly noise. If rounding gave H "
+                f"its further rank, pass rank_H={rank} to the System. If not, use smooth."
+            )
+    return None
 
 
 @_remembered

@@ -170,7 +170,7 @@ def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | AbstractMesh | None)
 
 def _report(result: MonteCarlo, model: System) -> None:
     status, failed = Status(int(result.status)), int(result.failed)
-    if status > Status.BAD_DATA:
+    if status._spoils and status != Status.BAD_DATA:
         diagnosis.fail(model, status)
     if status != Status.OK:
         count = f"{failed:,} of {result.runs:,} runs failed and are left out. " if failed else ""

@@ -104,7 +104,8 @@ class Tally(NamedTuple):
         # The estimator's status may be that of a run which only fills the last chunk up.
         status = jnp.max(estimate.status).astype(jnp.int32)
         status = jnp.where(status == Status.BAD_DATA.value, 0, status)
-        status = jnp.where((status == 0) & (failed > 0), Status.BAD_DATA.value, status)
+        harmless = (status == 0) | (status == Status.IMPRECISE.value)
+        status = jnp.where(harmless & (failed > 0), Status.BAD_DATA.value, status)
         return Tally(
             scores[0].over(wanted & finite), scores[1].over(wanted & finite), failed, status
         )

@@ -15,6 +15,7 @@ from jaxuise.core.linalg import TINY_PRODUCT, diagonal, padded, root, side_by_si
 from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 
 _TINY = 1600  # entries
+_WRITTEN_OUT = 10  # passes
 
 
 class Orthogonalised(NamedTuple):
@@ -118,14 +119,25 @@ def staged_root(
             padded(lower[others:, first:], columns=margin),
         )
     columns, rest, _ = gram_schmidt(rows, first, count=count)
+    factor, left = _triangularised(rest if linked else rest[:second], second)
     if not linked:
-        return columns, triangular_root(rest[:second]), rest[second:]
-    factor, rest, _ = gram_schmidt(rest, second, negligible=16 * epsilon(rows.dtype))
-    return (
-        columns,
-        factor[:second],
-        padded(side_by_side(factor[second:], rest), columns=(0, max(len(rest) - width, 0))),
-    )
+        return columns, factor, rest[second:]
+    margin = (0, max(len(left) - width, 0))
+    return columns, factor[:second], padded(side_by_side(factor[second:], left), columns=margin)
+
+
+def _triangularised(rows: Numbers, passes: int) -> tuple[Numbers, Numbers]:
+    """The factor and the rest of `gram_schmidt`. A few passes are twice as fast written out."""
+    negligible = 16 * epsilon(rows.dtype)
+    if passes > _WRITTEN_OUT:
+        return gram_schmidt(rows, passes, negligible=negligible)[:2]
+    floor, columns = negligible**2 * (rows**2).sum(1), []
+    for j in range(passes):
+        products = (rows * rows[:1]).sum(1)
+        inverse = jnp.where(products[0] <= floor[j], 0, 1 / products[0])
+        columns.append(lax.pad(products * jnp.sqrt(inverse), np.zeros((), rows.dtype), [(j, 0, 0)]))
+        rows = rows[1:] - (products[1:] * inverse)[:, None] * rows[:1]
+    return jnp.stack(columns, axis=1), rows
 
 
 def solve_lower(lower: Float[Numbers, "n n"], right: Float[Numbers, "n k"]) -> Numbers:

@@ -170,7 +170,7 @@ def _for_filters(
     before: Equations,
     observed: Numbers,
 ) -> ForFilters:
-    xp, inputs, n = namespace(split), options.layout.inputs, tried.step.sizes[0]
+    inputs, n = options.layout.inputs, tried.step.sizes[0]
     # The paper's d1 is at right angles to d2, in the user's units.
     d2 = unknowns(options, pick(before.free, inputs), before.explicit)
     d2 = d2._replace(values=d2.cleaned)

@@ -109,7 +109,9 @@ def _retreat(
             transfer[:, : size + data.shape[2]],
             jax.tree.map(lambda leaf: leaf[None], found),
         )
-        mean, (rows,) = means.frozen(options, transfer, own, [wanted], later.mean, data)
+        mean, (rows,) = means.frozen(
+            options, means.response(options, transfer, own), own, [wanted], later.mean, data
+        )
     else:
         blank = (
             None

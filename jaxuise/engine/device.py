@@ -22,6 +22,7 @@ from jaxuise.engine.settling import may_settle
 
 _NUMBERS = 2**21  # that one segment may hold
 _SHORTEST, _LONGEST = 40, 4096
+_CACHED = 512  # steps, where each has gains of its own, which should stay in the cache
 _DIFFERENTIABLE = 128  # steps; there no step is skipped, and a reverse derivative stores them all
 
 
@@ -29,6 +30,8 @@ def _starts(options: Options, record: Segment) -> tuple[np.ndarray, np.ndarray, 
     """Where each segment starts, how many of its steps count, and their common length."""
     steps = record.length
     longest = int(np.clip(_NUMBERS // footprint(options, record), _SHORTEST, _LONGEST))
+    if record.matrices.varies() or record.observed is not None:
+        longest = min(longest, _CACHED)
     longest = max(_DIFFERENTIABLE if options.differentiable else longest, options.lag or 0)
     length = steps
     if steps > longest + BLOCK + (options.lag or 0):
@@ -40,14 +43,23 @@ def _starts(options: Options, record: Segment) -> tuple[np.ndarray, np.ndarray, 
     return starts, ends - starts, length
 
 
-def _either(options: Options, segment: Segment, settled: Numbers, run: Any, *operands: Any) -> Any:
-    """`run(frozen, *operands)`. A reverse derivative recomputes it, and so stores little."""
-    branches = [functools.partial(run, frozen) for frozen in (True, False)]
-    if options.differentiable:
-        branches = [jax.checkpoint(branch, prevent_cse=False) for branch in branches]
+def _either(
+    options: Options, segment: Segment, settled: Numbers, run: Any, keep: Any, carry: Any
+) -> Any:
+    """`keep(carry, run(frozen, carry[0]))`, which is the next carry."""
+    ways = {way: functools.partial(run, way) for way in (True, False)}
+    if options.differentiable:  # a reverse derivative recomputes the segment, and so stores little
+        ways = {way: jax.checkpoint(each, prevent_cse=False) for way, each in ways.items()}
+    frozen = settled & (segment.steady_from == 0)
     if not may_settle(options, segment.matrices):
-        return branches[1](*operands)
-    return loops.cond(settled & (segment.steady_from == 0), *branches, *operands)
+        return keep(carry, ways[False](carry[0]))
+    if options.differentiable:
+        return keep(carry, loops.cond(frozen, *ways.values(), carry[0]))
+    # A loop of no or one turn writes in place, where a conditional would copy the results.
+    for way, each in ways.items():
+        turn = lambda _, carry, each=each: keep(carry, each(carry[0]))  # noqa: E731
+        carry = loops.repeat((frozen == way).astype(np.int32), turn, carry)
+    return carry
 
 
 def _blank(shapes: Any, steps: int) -> Any:
@@ -92,17 +104,16 @@ def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -
             for part, late in zip(parts, delays, strict=True)
         )
 
-    def either(frozen: bool, carry: Any, *where: Numbers) -> Any:
-        return run(frozen, carry if frozen else sweeps.without_gains(carry), *where)
-
     def visit(both: Any, where: tuple[Numbers, Numbers]) -> Any:
-        (carry, results), start = both, where[0]
-        settled = sweeps.settled(options, carry)
-        carry, parts = _either(
-            options, _cut(record, *where, length), settled, either, carry, *where
-        )
-        places = (jnp.maximum(start - late, 0) for late in delays)
-        return (carry, tuple(map(_written, results, parts, places))), None
+        def either(frozen: bool, carry: Any) -> Any:
+            return run(frozen, carry if frozen else sweeps.without_gains(carry), *where)
+
+        def keep(both: Any, new: Any) -> Any:
+            places = (jnp.maximum(where[0] - late, 0) for late in delays)
+            return new[0], tuple(map(_written, both[1], new[1], places))
+
+        settled = sweeps.settled(options, both[0])
+        return _either(options, _cut(record, *where, length), settled, either, keep, both), None
 
     after, parts = run.eval_shape(False, carry, starts[0], valid[0])
     start = _with_blank_gains(carry, after), _blank(parts, record.length)
@@ -143,23 +154,26 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
         )
 
     def visit(carry: Any, where: tuple[Numbers, ...]) -> Any:
-        (noted, later, results), (turn, index, start, valid) = carry, where
+        (later, noted, _), (turn, index, start, valid) = carry, where
         segment, before = _cut(record, start, valid, length), loops.take(noted, index)
-        settled = before.settling.settled & (later.settling.settled | (turn < count - 1))
-        state, later, parts = _either(options, segment, settled, run, before, later, segment, turn)
 
         def merged(new: Numbers, old: Numbers) -> Numbers:
             return jnp.where(jnp.expand_dims(segment.counted, range(1, new.ndim - 1)), new, old)
 
-        parts = jax.tree.map(merged, parts, loops.window(results, start, length, 1))
-        return (loops.put(noted, index + 1, state), later, _written(results, parts, start)), None
+        def keep(carry: Any, new: Any) -> Any:
+            (_, noted, results), (state, later, parts) = carry, new
+            parts = jax.tree.map(merged, parts, loops.window(results, start, length, 1))
+            return later, loops.put(noted, index + 1, state), _written(results, parts, start)
+
+        settled = before.settling.settled & (later.settling.settled | (turn < count - 1))
+        either = lambda frozen, later: run(frozen, before, later, segment, turn)  # noqa: E731
+        return _either(options, segment, settled, either, keep, carry), None
 
     first = _cut(record, jnp.int32(0), jnp.int32(1), length)
     after, later, parts = jax.eval_shape(lambda: run(False, state, None, first, jnp.int32(0)))
     noted = loops.put(loops.zeros(after, count + 1), 0, _with_blank_gains(state, after))
     order = np.r_[: count - 1, count - 1 : -1 : -1].astype(np.int32)
     visits = np.arange(len(order), dtype=np.int32), order, starts[order], valid[order]
-    noted, later, results = loops.scan(
-        visit, (noted, loops.zeros(later), _blank(parts, record.length)), visits
-    )[0]
+    start = loops.zeros(later), noted, _blank(parts, record.length)
+    later, noted, results = loops.scan(visit, start, visits)[0]
     return loops.take(noted, jnp.int32(count)), later, results

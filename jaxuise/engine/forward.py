@@ -30,7 +30,8 @@ class Filtered(NamedTuple):
     spread: Float[Numbers, "N N"]
     growth: Float[Numbers, " N"]  # of the variances, in the last step
     settling: Settling
-    last: Gains | None
+    last: Gains | None = None
+    response: Float[Numbers, "_ _ rows"] | None = None  # of a block with those gains, if it is kept
 
 
 class Passed(NamedTuple):
@@ -51,7 +52,7 @@ def begin(options: Options, problem: Problem, runs: int) -> Filtered:
     mean = xp.broadcast_to(padded(problem.x0, columns=(0, p)), (runs, len(spread)))
     equations, nothing = plan.start(options, problem.matrices), xp.zeros(runs, spread.dtype)
     growth = xp.zeros(len(spread), spread.dtype)
-    return Filtered(mean, nothing, equations, spread, growth, Settling.start(spread), None)
+    return Filtered(mean, nothing, equations, spread, growth, Settling.start(spread))
 
 
 def gains(options: Options, segment: Segment, state: Filtered) -> tuple[Filtered, Table]:
@@ -102,10 +103,13 @@ def advance(
     if frozen:
         assert state.last is not None
         made, calm = jax.tree.map(lambda leaf: leaf[None], state.last), counted
-        count = max(state.last.innovations, innovation_width(segment)) if xp is np else l
-        transfer, wanted = state.last.transfer, [slice(0, count), *wanted]
+        # Under the filters' rank condition, no lasting step has more innovations than are reported.
+        count = innovation_width(segment) if options.filters else l
+        response, wanted = state.response, [slice(0, count), *wanted]
+        if response is None:
+            response = means.response(options, state.last.transfer, own)
         mean, (white, *rows) = means.frozen(
-            options, transfer, own, wanted, state.mean, segment.data
+            options, response, own, wanted, state.mean, segment.data
         )
         density = segment.length * state.last.log_density
     else:
@@ -142,6 +146,12 @@ def innovation(segment: Segment, passed: Passed) -> Float[Numbers, "runs steps i
 def filter_segment(options: Options, frozen: bool, state: Filtered, segment: Segment) -> Any:
     """The next state, and (x, d, innovation), in which step k gives d[k - 1]."""
     state, passed = advance(options, frozen, state, segment)
+    if not (frozen or options.differentiable or on_host(state.mean)):  # once for all that follow
+        assert state.last is not None
+        l, size = segment.matrices.sizes[2], len(state.spread)
+        state = state._replace(
+            response=means.response(options, state.last.transfer, slice(l, l + size))
+        )
     if not options.filters:
         return state, (None, None, None)
     x, d = map(Signal.of, (passed.estimate, passed.earlier), passed.gains.extra)

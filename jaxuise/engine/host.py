@@ -26,6 +26,7 @@ from jaxuise.engine.segments import Segment, footprint
 _SHORT = 32  # steps in NumPy, before it is asked again whether the gains have settled
 _PIECE = 1024  # steps in a compiled call, at most
 _NUMBERS = 2**21  # that one segment may hold
+_KEPT = 2**24  # numbers that a pass forward leaves for the pass back
 _PRICE = 8000  # steps in NumPy that take as long as a compilation
 _PLANNING = 6  # what a step counts for if it has to be planned too
 
@@ -142,16 +143,20 @@ def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -
 
 
 def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
-    """Forwards to note the state before each segment, then backwards, filtering each again."""
-    sweep, start, noted = _Sweep(options, record), 0, []
+    """Forwards, and then backwards. What there was no room to keep is filtered again."""
+    sweep, start, noted, room = _Sweep(options, record), 0, [], _KEPT
     while start < record.length:
         piece = sweep.next(start, state.settling.settled, tapered=True)
-        noted.append((piece, state))
-        state, start = sweep.advance(forward.advance, piece, state)[0], piece.end
+        after, passed = sweep.advance(forward.advance, piece, state)
+        room -= sum(leaf.size for leaf in jax.tree.leaves(passed))
+        noted.append((piece, state, passed if room > 0 else None))
+        state, start = after, piece.end
     later = backward.begin(options, state, record)
-    for piece, before in reversed(noted):
-        piece = piece._replace(frozen=piece.frozen and bool(later.settling.settled))
-        passed = sweep.advance(forward.advance, piece, before)[1]
+    while noted:
+        piece, before, passed = noted.pop()
+        if piece.frozen and not later.settling.settled:
+            piece, passed = piece._replace(frozen=False), None
+        passed = passed or sweep.advance(forward.advance, piece, before)[1]
         later, parts = sweep.run(backward.retreat, piece, later, sweep.segment(piece), passed)
         sweep.write(piece, parts)
     return state, later, sweep.results

@@ -54,32 +54,38 @@ def _associative(transfer: Numbers, state: slice, start: Numbers, data: Numbers)
     return (dot(before, transfer[:, :size]) + driven).swapaxes(0, 1)
 
 
+def response(
+    options: Options, transfer: Float[Numbers, "rows N+known"], state: slice
+) -> Float[Numbers, "N+BLOCK*known BLOCK rows"]:
+    """Of a block of steps with a constant transfer, to each number that enters it."""
+    size = state.stop - state.start
+    known = transfer.shape[1] - size
+    unit = identity(transfer, size + BLOCK * known)
+    pulses = unit[:, :size], unit[:, size:].reshape(len(unit), BLOCK, known)
+    always = Table(transfer[None], namespace(transfer).zeros(BLOCK, np.int32))
+    return stepwise(options._replace(parallel=False), always, state, *pulses)
+
+
 def frozen(
     options: Options,
-    transfer: Float[Numbers, "rows N+known"],
+    response: Float[Numbers, "N+BLOCK*known BLOCK rows"],
     state: slice,
     wanted: Sequence[slice],
     start: Float[Numbers, "runs N"],
     data: Float[Numbers, "runs steps known"],
 ) -> tuple[Float[Numbers, "runs N"], list[Float[Numbers, "runs steps _"]]]:
-    """The last state and the wanted rows, for a constant transfer and whole blocks of steps.
+    """The last state and the wanted rows, for whole blocks of steps.
 
     A block is one matrix product, and only one state in each needs the recursion.
     """
     xp, (runs, size), (_, steps, known) = namespace(start), start.shape, data.shape
-    # The response of a block to each number that enters it.
-    unit = identity(transfer, size + BLOCK * known)
-    pulses = unit[:, :size], unit[:, size:].reshape(len(unit), BLOCK, known)
-    always = Table(transfer[None], xp.zeros(BLOCK, np.int32))
-    response = stepwise(options._replace(parallel=False), always, state, *pulses)
-
     data, end = data.reshape(runs, steps // BLOCK, BLOCK * known), response[:, -1, state]
     ends = _recursion(options, end[:size], start, dot(data, end[size:]))
     starts = xp.concatenate([start[:, None], ends[:, :-1]], axis=1)
-    entering = side_by_side(starts, data).reshape(-1, len(unit))
+    entering = side_by_side(starts, data).reshape(-1, len(response))
     parts = [response[:, :, rows] for rows in wanted]
     return ends[:, -1], [
-        dot(entering, part.reshape(len(unit), -1)).reshape(runs, steps, part.shape[2])
+        dot(entering, part.reshape(len(response), -1)).reshape(runs, steps, part.shape[2])
         for part in parts
     ]
 

@@ -41,6 +41,7 @@ class _Planner:
         self.status = checks.rank_status(options, matrices, units)
         self.made: dict[Any, tuple[Plan, Any, bool]] = {}
         self.names: dict[bytes, int] = {}
+        self.last: tuple[Any, Table | None] = None, None  # tuning asks for one record many times
 
     def step(self, before: Equations, name: Any, observed: bytes, k: int) -> tuple[Plan, Any, bool]:
         """The plan, a name for the equations that it leaves, and whether it lasts."""
@@ -107,7 +108,10 @@ def schedule(options: Options, matrices: Matrices, observed: Any, steps: int) ->
         slot = _remembered(options, bare.sizes, *(part.tobytes() for part in (*bare, *units)))
     if not slot:
         slot.append(_Planner(options, bare, units))
-    plans = slot[0].table(observed, steps)
+    last, record = slot[0].last, (steps, None if observed is None else observed.tobytes())
+    if last[0] != record:
+        last = slot[0].last = record, slot[0].table(observed, steps)
+    plans = last[1]
     return plans and Schedule(units, plans, slot[0].status)
 
 

@@ -32,4 +32,4 @@ def without_gains(carry: Any) -> Any:
     """Steps that are not frozen have no use for the last gains, which the first one lacks."""
     if isinstance(carry, Lagging):
         return carry._replace(state=without_gains(carry.state))
-    return carry._replace(last=None)
+    return carry._replace(last=None, response=None)

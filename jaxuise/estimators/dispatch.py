@@ -113,7 +113,7 @@ def _gaps(y: Numbers, missing: bool | None, *, strict: bool) -> Gaps:
         return "none" if not missing else "shared" if y.ndim == 2 else "own"
     values = np.asarray(y)
     with np.errstate(all="ignore"):
-        if np.isfinite(np.vdot(values, values)):  # the quickest pass over a long record
+        if np.isfinite(np.einsum("i->", values.ravel())):  # the quickest pass over a long record
             return "none"
     if strict:
         diagnosis.require_measurements(values, gaps=missing is not False)

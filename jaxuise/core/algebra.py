@@ -48,7 +48,13 @@ class Roots:
 
     @staticmethod
     def condition(
-        rows: Numbers, noises: Sequence[Numbers], l: int, size: int, *, latent: bool = False
+        rows: Numbers,
+        noises: Sequence[Numbers],
+        l: int,
+        size: int,
+        *,
+        latent: bool = False,
+        unrolled: bool = False,
     ) -> Conditioned:
         """With `latent`, the first noise's latent coordinates lead the earlier quantity.
 
@@ -61,7 +67,7 @@ class Roots:
             array = on_top(array[: l + size], identity(rows, size, ends[-1]), array[l + size :])
         present = (rows[:l] != 0).any(1)
         gain, state, earlier = staged_root(
-            array, present.sum(dtype=np.int32), l, size, linked=latent
+            array, present.sum(dtype=np.int32), l, size, linked=latent, unrolled=unrolled
         )
         factor = gain[:l] + namespace(rows).diag((diagonal(gain[:l]) == 0).astype(rows.dtype))
         white, link, noise = solve_lower(factor, rows[:l]), earlier[:, :size], earlier[:, size:]
@@ -108,7 +114,13 @@ class Covariances:
 
     @staticmethod
     def condition(
-        rows: Numbers, noises: Sequence[Numbers], l: int, size: int, *, latent: bool = False
+        rows: Numbers,
+        noises: Sequence[Numbers],
+        l: int,
+        size: int,
+        *,
+        latent: bool = False,
+        unrolled: bool = False,
     ) -> Conditioned:
         noise, later = block_diag(*noises), l + size
         cross = jnp.zeros_like(rows)  # each row's covariance with the noises, beyond `rows @ noise`

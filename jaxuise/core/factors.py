@@ -15,7 +15,7 @@ from jaxuise.core.linalg import TINY_PRODUCT, diagonal, padded, root, side_by_si
 from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 
 _TINY = 1600  # entries
-_WRITTEN_OUT = 10  # passes
+_UNROLLED = 10  # passes
 
 
 class Orthogonalised(NamedTuple):
@@ -100,6 +100,7 @@ def staged_root(
     second: int,
     *,
     linked: bool,
+    unrolled: bool,
 ) -> tuple[Numbers, Numbers, Numbers]:
     """`triangular_root`, as far as it is needed for three groups of rows:
 
@@ -119,17 +120,17 @@ def staged_root(
             padded(lower[others:, first:], columns=margin),
         )
     columns, rest, _ = gram_schmidt(rows, first, count=count)
-    factor, left = _triangularised(rest if linked else rest[:second], second)
+    factor, left = _triangularised(rest if linked else rest[:second], second, unrolled)
     if not linked:
         return columns, factor, rest[second:]
     margin = (0, max(len(left) - width, 0))
     return columns, factor[:second], padded(side_by_side(factor[second:], left), columns=margin)
 
 
-def _triangularised(rows: Numbers, passes: int) -> tuple[Numbers, Numbers]:
-    """The factor and the rest of `gram_schmidt`. A few passes are twice as fast written out."""
+def _triangularised(rows: Numbers, passes: int, unrolled: bool) -> tuple[Numbers, Numbers]:
+    """The factor and the rest of `gram_schmidt`. A few passes are twice as fast unrolled."""
     negligible = 16 * epsilon(rows.dtype)
-    if passes > _WRITTEN_OUT:
+    if not unrolled or passes > _UNROLLED:
         return gram_schmidt(rows, passes, negligible=negligible)[:2]
     floor, columns = negligible**2 * (rows**2).sum(1), []
     for j in range(passes):

@@ -47,7 +47,7 @@ def update(
     through_state = dot(plan.rows[:, size : size + n], step.motion)
     rows = side_by_side(plan.rows[:, :size] + through_state, plan.rows[:, size:])
     noises = spread, step.Q, step.R
-    seen = algebra.condition(rows, noises, l, size, latent=smooths)
+    seen = algebra.condition(rows, noises, l, size, latent=smooths, unrolled=options.unrolled)
 
     others, extra = rows[l:], None
     if isinstance(plan.earlier, ForFilters):

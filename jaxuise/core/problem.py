@@ -77,6 +77,7 @@ class Options(NamedTuple):
     parallel: bool = False  # whether the means use an associative scan
     settle: bool = True  # whether settled gains are frozen; off, it is the plain recursion
     differentiable: bool = False  # covariances and fixed trip counts, in place of square roots
+    unrolled: bool = False  # whether there are steps enough to pay for compiling them unrolled
     host: bool = False  # whether the record is swept in NumPy
 
     @property

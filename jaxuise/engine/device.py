@@ -23,14 +23,20 @@ from jaxuise.engine.settling import may_settle
 _NUMBERS = 2**21  # that one segment may hold
 _SHORTEST, _LONGEST = 40, 4096
 _CACHED = 512  # steps, where each has gains of its own, which should stay in the cache
+_UNROLLED = 2**14  # such steps, from which unrolled arithmetic earns its compilation
 _DIFFERENTIABLE = 128  # steps; there no step is skipped, and a reverse derivative stores them all
+
+
+def _unsettled(record: Segment) -> bool:
+    """Whether many steps may have gains of their own."""
+    return record.matrices.varies() or record.observed is not None
 
 
 def _starts(options: Options, record: Segment) -> tuple[np.ndarray, np.ndarray, int]:
     """Where each segment starts, how many of its steps count, and their common length."""
     steps = record.length
     longest = int(np.clip(_NUMBERS // footprint(options, record), _SHORTEST, _LONGEST))
-    if record.matrices.varies() or record.observed is not None:
+    if _unsettled(record):
         longest = min(longest, _CACHED)
     longest = max(_DIFFERENTIABLE if options.differentiable else longest, options.lag or 0)
     length = steps
@@ -89,6 +95,7 @@ def _dropped(part: Any, count: Any) -> Any:
 
 def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -> Any:
     """The last carry, and (x, d, innovation), each moved up by its delay."""
+    options = options._replace(unrolled=_unsettled(record) and record.length >= _UNROLLED)
     (starts, valid, length), delays = _starts(options, record), sweeps.delays(options)
     if len(starts) == 1:
         carry, parts = stage(options, False, carry, record)

@@ -111,7 +111,9 @@ class _Sweep:
     def run(self, function: Any, piece: _Piece, *operands: Any) -> Any:
         if not piece.compiled:
             return function(self.options, piece.frozen, *operands)
-        return jax.tree.map(np.asarray, _jitted(function)(self.options, False, *operands))
+        return jax.tree.map(
+            np.asarray, _jitted(function)(self.options._replace(unrolled=True), False, *operands)
+        )
 
     def advance(self, function: Any, piece: _Piece, carry: Any) -> Any:
         carry = carry if piece.frozen else sweeps.without_gains(carry)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxuise.core import checks, decomposition, filters, implicit, loops, plan
+from jaxuise.core import checks, filters, implicit, loops, plan
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import Numbers, constant, namespace
-from jaxuise.core.decomposition import Equations
+from jaxuise.core.decomposition import Equations, Split
 from jaxuise.core.factors import factorise
 from jaxuise.core.linalg import dot, padded, symmetric
 from jaxuise.core.precision import ROUNDING_ALLOWED
@@ -23,6 +23,7 @@ from jaxuise.core.units import Units, natural_units
 from jaxuise.engine import kernels, solve
 from jaxuise.engine.derivatives import differentiated_as
 
+DECLINED = -1  # in place of a status
 _IMPLICIT = 2  # added to `flags`
 
 
@@ -118,52 +119,57 @@ def _signal(value: Float[Array, " size"], uncertainty: Uncertainty) -> Signal:
     return jax.tree.map(lambda leaf: leaf[0, 0], signal)
 
 
-def _recalled(given: Given) -> tuple[Memory, Matrices, Bool[Array, " l"]]:
-    before = Memory.unpacked(given.numbers, given.matrices.sizes)
-    return (
-        before,
-        given.matrices._replace(A=before.A, B=before.B, G=before.G, Q=before.Q),
-        ~jnp.isnan(given.y),
+def _step(options: Options, given: Given, regular: bool | None) -> tuple[Stepped, Array, Array]:
+    """The step, its status, and whether the paper's would do. `regular` says which to take."""
+    now, observed = given.matrices, ~jnp.isnan(given.y)
+    before, units = Memory.unpacked(given.numbers, now.sizes), natural_units(now)
+    step, projector = (
+        now._replace(A=before.A, B=before.B, G=before.G, Q=before.Q),
+        before.projector(units),
     )
+    tried = plan.attempt(options, step, units, projector, observed)
 
-
-def _step(options: Options, given: Given, faulty: Int[Array, ""]) -> tuple[Stepped, Int[Array, ""]]:
-    """The paper's step is one kernel before the implicit step, which needs LAPACK, and one after."""
-
-    def attempt(given: Given) -> tuple[Units, Equations, plan.Attempt]:
-        (before, step, observed), units = _recalled(given), natural_units(given.matrices)
-        projector = before.projector(units)
-        return units, projector, plan.attempt(options, step, units, projector, observed)
-
-    units, projector, tried = kernels.one_kernel(options, attempt, given)
-
-    def otherwise() -> tuple[Equations, decomposition.Split]:
-        before, _, observed = _recalled(given)
+    def otherwise() -> tuple[Equations, Split]:
         equations = before.solved(projector)
         return equations, implicit.split(options, tried.step, tried.direct, equations, observed)
 
-    equations, split = loops.cond(tried.regular, lambda: (projector, tried.split), otherwise)
+    which = tried.regular if regular is None else regular
+    equations, split = loops.cond(which, lambda: (projector, tried.split), otherwise)
+    made = plan.completed(options, tried, split, units, equations, observed)
+    stepped, status = _update(options, given, before, step, units, made)
+    expected = (before.flags % 2 == 1) & observed.all() & equations.explicit
+    failure = worst((expected & ~tried.rank_condition, Status.RANK_CONDITION))
+    return stepped, jnp.maximum(status, failure), tried.regular
 
-    def finish(given: Given, faulty: Array) -> tuple[Stepped, Array]:
-        made = plan.completed(options, tried, split, units, equations, ~jnp.isnan(given.y))
-        stepped, status = _update(options, given, units, made)
-        before, _, observed = _recalled(given)
-        expected = (before.flags % 2 == 1) & observed.all() & equations.explicit
-        status = jnp.maximum(
-            status, worst((expected & ~tried.rank_condition, Status.RANK_CONDITION))
-        )
+
+def attempt(options: Options, given: Given, faulty: Array, regular: bool) -> tuple[Stepped, Array]:
+    """The paper's step, as one kernel, or else the implicit one. The first may be `DECLINED`."""
+
+    def judged(given: Given, faulty: Array) -> tuple[Stepped, Array]:
+        stepped, status, allowed = _step(options._replace(unrolled=regular), given, regular)
         status = jnp.maximum(status, faulty)
-        failed = (status > Status.DIVERGING) & (not options.differentiable)
+        stepped = jax.tree.map(
+            lambda leaf: jnp.where(status > Status.DIVERGING, np.nan, leaf), stepped
+        )
         if given.y.dtype == np.float32:
             coarse = (checks.rounding(abs(given.y), given.matrices.R) > ROUNDING_ALLOWED).any()
             status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
-        return jax.tree.map(lambda leaf: jnp.where(failed, np.nan, leaf), stepped), status
+        return stepped, jnp.where(allowed | (not regular), status, np.int32(DECLINED))
 
-    return kernels.one_kernel(options, finish, given, faulty)
+    return kernels.one_kernel(options, judged, given, faulty) if regular else judged(given, faulty)
 
 
-def _update(options: Options, given: Given, units: Units, made: plan.Plan) -> tuple[Stepped, Array]:
-    (before, step, observed), now, y = _recalled(given), given.matrices, given.y
+def _values(options: Options, given: Given, faulty: Array) -> tuple[Stepped, Array]:
+    found = attempt(options, given, faulty, True)
+    return loops.cond(
+        found[1] == DECLINED, lambda: attempt(options, given, faulty, False), lambda: found
+    )
+
+
+def _update(
+    options: Options, given: Given, before: Memory, step: Matrices, units: Units, made: plan.Plan
+) -> tuple[Stepped, Array]:
+    now, y, observed = given.matrices, given.y, ~jnp.isnan(given.y)
     (n, p, l, m), algebra = now.sizes, algebra_for(options)
     if options.differentiable:
         step, earlier = step._replace(Q=symmetric(step.Q), R=symmetric(step.R)), before.covariance
@@ -221,5 +227,5 @@ def _update(options: Options, given: Given, units: Units, made: plan.Plan) -> tu
 
 # From (options, given, a status found already) to (stepped, status).
 advance = differentiated_as(
-    _step, lambda options, *given: _step(options._replace(differentiable=True), *given)[0]
+    _values, lambda options, given, _: _step(options._replace(differentiable=True), given, None)[0]
 )

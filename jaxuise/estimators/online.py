@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.arrays import broadcasting
@@ -112,10 +111,16 @@ def step(
     """
     _require_state(state)
     y, u, previous_u = arguments.sample(system, y, u, previous_u)
-    after, update = _step(system, state, y, u, previous_u, full_cov)
-    if isinstance(update.status, Tracer) or not (status := update.status.item()):
-        return after, update
-    if validation.is_traced(system, state, y, u, previous_u):
+    operands = system, state, y, u, previous_u, full_cov
+    if validation.is_traced(operands):
+        return _step(*operands, None)
+    # Two programs, as the implicit step is seldom needed, and would slow every call of one.
+    with jax.core.eval_context():
+        after, update = _step(*operands, True)
+        if (status := update.status.item()) == stepping.DECLINED:
+            after, update = _step(*operands, False)
+            status = update.status.item()
+    if not status:
         return after, update
     if not Status(status)._spoils:
         if not diagnosis.warn_of_rounding(unread.filled_at(system, state.step, y), y):
@@ -156,10 +161,16 @@ def _at(system: System, state: State, y: Any = None) -> tuple[Options, Augmented
     return Options(model.layout, "ulise", working_dtype()), model
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnums=(5, 6))
 @broadcasting
 def _step(
-    system: System, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
+    system: System,
+    state: State,
+    y: Any,
+    u: Any,
+    previous_u: Any,
+    full_cov: bool,
+    regular: bool | None,
 ) -> tuple[State, Update]:
     y, u, previous_u = jax.tree.map(lambda part: part.astype(working_dtype()), (y, u, previous_u))
     options, model = _at(system, state, y)
@@ -168,9 +179,13 @@ def _step(
     given = Given(
         state.numbers.astype(working_dtype()), model.matrices, y, u, previous_u, state.step
     )
-    (numbers, x, d, innovation, log_likelihood), status = stepping.advance(
-        options._replace(full_cov=full_cov), given, faulty
+    advance = (
+        stepping.advance
+        if regular is None
+        else functools.partial(stepping.attempt, regular=regular)
     )
+    stepped, status = advance(options._replace(full_cov=full_cov), given, faulty)
+    numbers, x, d, innovation, log_likelihood = stepped
     return State(state.step + 1, numbers), Update(
         x.value,
         x.std,

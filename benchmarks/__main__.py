@@ -9,8 +9,9 @@ from pathlib import Path
 
 # By module. They are imported late, because JAX reads its device and precision on import.
 _BENCHMARKS = {
-    "speed": "batch long large varying gaps smoother smoother_growth online first_call "
-    "batch_memory long_memory",
+    "speed": "batch long large varying gaps smoother smoother_growth online batch_memory "
+    "long_memory",
+    "first": "first_call first_smooth second_length first_gradient command",
     "studies": "monte_carlo million",
     "learning": "gradient gradient_memory fit",
     "curves": "runs steps states accuracy",

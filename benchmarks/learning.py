@@ -16,7 +16,7 @@ from benchmarks.workloads import Augmented, Work
 _ITERATIONS = 200  # that a peer's optimiser may take
 
 
-def _misjudged(steps: int, factor: float) -> Work:
+def misjudged(steps: int, factor: float) -> Work:
     """A record of H³, and a model with diagonal Q and R that are `factor` times too large."""
     work = workloads.fault(steps)
     Q, R = (factor * np.diag(np.diag(M)) for M in (work.model.Q, work.model.R))
@@ -41,24 +41,29 @@ def jaxuise_gradient(work: Work) -> Call:
 
 
 def dynamax_gradient(work: Work) -> Call:
+    import dynamax.linear_gaussian_ssm  # noqa: F401
+
     both = jax.jit(jax.value_and_grad(_dynamax_likelihood))
     operands = jax.device_put(((work.model.Q, work.model.R), work.augmented(), work.y))
     return lambda: both(*operands)[::-1]
 
 
+def agreement(ours: Any, theirs: Any) -> float:
+    """Of two gradients for Q and R."""
+    pairs = zip(ours, theirs, strict=True)
+    errors = [np.abs(a + a.T - b - b.T).max() / np.abs(a + a.T).max() for a, b in pairs]
+    return require_close("dynamax's gradient", np.max(errors), 1e-3)
+
+
 def gradient(quick: bool) -> Result:
     """The likelihood and its gradient for Q and R."""
     steps = 1000 if quick else 10**4
-    work = _misjudged(steps, 2)
+    work = misjudged(steps, 2)
     ours = jaxuise_gradient(work)
     result = Result(f"value and gradient for Q and R, H³, {steps:,} steps", {OURS: timed(ours)})
 
-    def check(answer: Any) -> float:
-        pairs = zip(ours()[0], answer[0], strict=True)
-        errors = [np.abs(a + a.T - b - b.T).max() / np.abs(a + a.T).max() for a, b in pairs]
-        return require_close("dynamax's gradient", np.max(errors), 1e-3)
-
-    result.timings["dynamax"] = timed(dynamax_gradient(work), check)
+    theirs = dynamax_gradient(work)
+    result.timings["dynamax"] = timed(theirs, lambda answer: agreement(ours()[0], answer[0]))
     result.faster("dynamax", target=10)
     return result
 
@@ -66,7 +71,7 @@ def gradient(quick: bool) -> Result:
 def gradient_memory(quick: bool) -> Result:
     """The peak memory of a process that takes a gradient over a long record."""
     steps = 20_000 if quick else 10**6
-    work = _misjudged(steps, 2)
+    work = misjudged(steps, 2)
     (_, slope), timing = fresh(jaxuise_gradient, work)
     system, R, step = work.system(), work.model.R, 1e-4
     above, below = (
@@ -141,7 +146,7 @@ def dynamax_fit(work: Work) -> Call:
 def fit(quick: bool) -> Result:
     """A whole fit of diagonal Q and R in a new process, from values ten times too large."""
     steps = 500 if quick else 10**4
-    work = _misjudged(steps, 10)
+    work = misjudged(steps, 10)
     result = Result(f"`fit`, H³, {steps:,} steps, compilation included")
     fits = {OURS: jaxuise_fit, "statsmodels": statsmodels_fit, "dynamax": dynamax_fit}
     for name, contender in fits.items():

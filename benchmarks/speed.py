@@ -176,14 +176,6 @@ def _in_fresh_processes(title: str, work: Work, peers: list[str], tries: int) ->
     return result
 
 
-def first_call(quick: bool) -> Result:
-    """The first call of a new process."""
-    title = "first call, H³, 1000 steps, compilation included"
-    result = _in_fresh_processes(title, workloads.fault(1000), ["dynamax"], 1 if quick else 3)
-    result.within("dynamax", target=2.5, aim=1)
-    return result
-
-
 def _memory(title: str, work: Work, peers: list[str]) -> Result:
     result = _in_fresh_processes(f"first call and its memory, {title}", work, peers, 1)
     for name, timing in result.timings.items():

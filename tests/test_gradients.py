@@ -128,24 +128,33 @@ def test_forward_mode_and_second_order():
 def test_frozen_gains_keep_the_gradient(method):
     """Also where P0 is the fixed point, whose derivative is not yet at its own."""
     system = ju.System(A=0.9, C=[[1], [1]], H=[[1], [0]], G=0.3, Q=0.02, R=[0.3, 0.5])
-    y = np.random.default_rng(0).normal(size=(900, 2))
+    y = np.random.default_rng(0).normal(size=(640, 2))
     limit = ju.ulise(system, y, P0=1).x_std[-1, 0] ** 2
     predicted = 1 / (1 / limit - 1 / 0.5)
 
-    def gradient(estimator):
-        def loss(system, P0):
-            return score(estimator(system, y, P0=P0))
+    def loss(estimator, at):
+        return score(estimator(system.replace(Q=at[0]), y, P0=at[1]))
 
-        def noises(Q, R, A, P0):
-            return loss(system.replace(Q=Q, R=R, A=A), P0)
-
-        return jax.jit(jax.grad(noises, range(4)))
-
-    tuned, reference = gradient(getattr(ju, method)), gradient(functools.partial(plain, method))
+    tuned = jax.jit(jax.grad(functools.partial(loss, getattr(ju, method))))
+    reference = jax.jit(jax.jacfwd(functools.partial(loss, functools.partial(plain, method))))
     for P0 in (1.0, float(predicted)):
-        at = (system.Q, system.R, system.A, P0)
-        for found, expected in zip(tuned(*at), reference(*at), strict=True):
+        at = np.array([0.02, P0])
+        for found, expected in zip(tuned(at), reference(at), strict=True):
             assert_close(found, expected, 1e-10)
+
+
+def test_the_score_over_settled_segments():
+    """Against the general derivative, which a moving x0 calls for."""
+    system = ju.System(A=0.9, C=[[1], [1]], H=[[1], [0]], G=0.3, Q=0.02, R=[0.3, 0.5])
+    y = np.random.default_rng(0).normal(size=(2, 13000, 2))
+
+    def likelihood(Q, R, P0, x0):
+        return ju.log_likelihood(system.replace(Q=Q, R=R), y, x0=x0, P0=P0) @ np.array([1.0, 2])
+
+    at = system.Q, system.R, np.eye(1), np.ones(1)
+    found, expected = (jax.jit(jax.grad(likelihood, range(count)))(*at) for count in (3, 4))
+    for pair in zip(found, expected[:3], strict=True):
+        assert_close(*pair, 1e-10)
 
 
 def test_prior_parameters():

@@ -1,4 +1,4 @@
-"""`simulate` and `monte_carlo` under meshes, `shard_map` and strict promotion.
+"""The public functions under meshes, `shard_map` and strict promotion.
 
 JAX fixes its devices when it starts, so this file is also the program of a process that has two.
 """
@@ -33,6 +33,10 @@ def drawn(d):
     return ju.simulate(twin(), jax.random.key(0), d, P0=1).y
 
 
+def estimated(y):
+    return ju.smooth(twin(), y, P0=1).x
+
+
 def studied(d, **options):
     key = jax.random.key(0)
     return ju.monte_carlo(twin(), key, d, runs=4, P0=1, estimator=first_sensor, **options).x_bias
@@ -47,11 +51,14 @@ def on_two_devices():
     jax.config.update("jax_num_cpu_devices", 2)
     jax.config.update("jax_disable_most_optimizations", True)
     y, mean, split = np.asarray(drawn(D)), bias(0), PartitionSpec("i")
+    x = np.asarray(estimated(y))
     for kind in (AxisType.Auto, AxisType.Explicit):
         mesh = jax.make_mesh((2,), ("i",), axis_types=(kind,))
         by_run = jax.device_put(D, NamedSharding(mesh, split))
         by_time = jax.device_put(D, NamedSharding(mesh, PartitionSpec(None, "i")))
         assert_allclose(drawn(by_time), y, atol=1e-5)
+        spec = split if kind == AxisType.Explicit else PartitionSpec(None, "i")
+        assert_allclose(estimated(jax.device_put(y, NamedSharding(mesh, spec))), x, atol=1e-5)
         with jax.set_mesh(mesh):
             found = drawn(by_run)
             assert_allclose(found, y, atol=1e-5)
@@ -59,9 +66,12 @@ def on_two_devices():
             assert_allclose(studied(D[0]), mean, atol=1e-5)
     with jax.set_mesh(mesh):
         assert_allclose(jax.jit(studied)(jax.device_put(D[0], split)), mean, atol=1e-5)
-        both = jax.shard_map(lambda d: (drawn(d), studied(d[0])), out_specs=split)
-        found, means = map(np.asarray, jax.jit(both)(by_run))
+        both = jax.shard_map(
+            lambda d: (drawn(d), studied(d[0]), estimated(drawn(d))), out_specs=split
+        )
+        found, means, states = map(np.asarray, jax.jit(both)(by_run))
     assert_allclose(found[0], y[0], atol=1e-5)
+    assert_allclose(states[0], x[0], atol=1e-5)
     assert_allclose(means[:4], mean, atol=1e-5)
 
 
@@ -73,6 +83,8 @@ def test_meshes_change_no_number():
 def test_strict_promotion_and_a_model_with_its_outputs_in_another_order():
     with jax.numpy_dtype_promotion("strict"):
         assert studied(D[0], model=twin(("b", "a"))) == pytest.approx(bias(1))
+        y = np.asarray(drawn(D))
+        assert_allclose(jax.jit(estimated)(y), estimated(y), atol=1e-12)
 
 
 if __name__ == "__main__":

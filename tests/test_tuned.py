@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import jaxuise as ju
-from jaxuise.engine import device
+from jaxuise.engine import device, host
 from tests.blue import blue
+from tests.compilations import compilations
 from tests.systems import assert_close, assert_matches, assert_same, plain, random_case
 
 SEGMENT = 40
@@ -32,9 +33,31 @@ def both(method, system, y, u=None, **options):
     return tuned
 
 
-# One step, n steps, the most that is one segment, the fewest that are two, and many segments of
-# which the first is full or is a single step.
-@pytest.mark.parametrize("steps", [1, 5, SEGMENT + 8, SEGMENT + 9, 6 * SEGMENT, 6 * SEGMENT + 1])
+@pytest.mark.parametrize(
+    ("method", "options"), [("plise", {}), ("smooth", {}), ("smooth", {"lag": 3})]
+)
+def test_segments_in_jax_and_compiled_pieces_match_the_host(method, options, monkeypatch):
+    system = ju.examples.fault(3).system.replace(B=record(5, 1))
+    y, u, estimator = record(2, 8 * SEGMENT + 3, 5), record(8 * SEGMENT + 3, 1), getattr(ju, method)
+    y[:, 170, 0] = y[:, 172] = np.nan
+    monkeypatch.setattr(host, "_PRICE", np.inf)
+    expected = estimator(system, y, u, **options)
+    assert_same(jax.jit(lambda u: estimator(system, y, u, **options))(u), expected, 1e-11)
+    monkeypatch.setattr(host, "_PRICE", 0)
+    monkeypatch.setattr(host, "_PIECE", 64)
+    monkeypatch.setattr(host, "_KEPT", 0)
+    assert_same(estimator(system, y, u, **options), expected, 1e-11)
+
+
+def test_a_plain_call_compiles_nothing_at_any_length():
+    system = ju.examples.fault(5).system.with_priors({0: ju.Matern(1, 5)})
+    with compilations() as compiled:
+        found = [ju.smooth(system, record(steps, 5)) for steps in (300, 1234)]
+    assert not compiled and all(each.ok for each in found)
+
+
+# One step, n steps, and many, of which the last do or do not fill a block.
+@pytest.mark.parametrize("steps", [1, 5, 240, 241])
 def test_lengths(steps):
     both("ulise", ju.examples.fault(3).system, record(steps, 5), P0=1.0)
 

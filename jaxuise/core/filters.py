@@ -91,7 +91,9 @@ def _ulise(options: Options, plan: ForFilters, best: Conditioned) -> Conditioned
 def _plise(options: Options, step: Matrices, direct: Numbers, ulise: Conditioned) -> Conditioned:
     """Algorithm 2 reads d1[k] off y[k] before the measurement update of x[k]:
 
-    d̂1[k] = M1 (z1 - C1 x*[k])  =  ULISE's d̂1[k] + M1 C1 (x̂[k] - x*[k])
+        d̂1[k] = M1 (z1 - C1 x*[k])  =  ULISE's d̂1[k] + M1 C1 (x̂[k] - x*[k])
+
+    So it is ULISE's update, less what the innovations do to d1[k] through x[k].
     """
     algebra, (n, p, l, _) = algebra_for(options), step.sizes
     noise = algebra.condition(direct, (step.R,), l, p)

@@ -19,9 +19,9 @@ from jaxtyping import Bool, Float, Int
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, constant, namespace
 from jaxuise.core.decomposition import Equations, Split, after_feedthrough, unchecked
-from jaxuise.core.factors import pivoted_qr
+from jaxuise.core.factors import gram_schmidt, pivoted_qr
 from jaxuise.core.linalg import diagonal, dot, on_top, packing, padded, side_by_side
-from jaxuise.core.precision import hidden_above, safe_gain, solvable_above, unseen_below
+from jaxuise.core.precision import epsilon, hidden_above, safe_gain, solvable_above, unseen_below
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.ranks import Eliminated
 
@@ -34,9 +34,8 @@ def solved(M: Float[Numbers, "N N"]) -> Equations:
     absent = pivots == 0
     pivots = xp.where(absent, 1, pivots)
     inverse = xp.linalg.inv(M / pivots[:, None] + xp.diag(absent.astype(M.dtype))) / pivots
-    return Equations(
-        M, xp.where(absent, 0, inverse), xp.where(absent, inverse, 0), xp.asarray(False)
-    )
+    readout, free = xp.where(absent, 0, inverse), xp.where(absent, inverse, 0)
+    return Equations(M, readout, free, xp.asarray(False))
 
 
 class _Reduced(NamedTuple):
@@ -49,11 +48,9 @@ class _Reduced(NamedTuple):
 
 
 def _reduce(
-    options: Options,
-    X: Float[Numbers, "height N"],
-    present: Bool[Numbers, " height"],
-    most: Numbers,
+    options: Options, X: Numbers, present: Bool[Numbers, " height"], most: Numbers
 ) -> _Reduced:
+    """At most `most` surplus equations are kept. Any more are ones that have faded away."""
     xp, (height, size), fixed = namespace(X), X.shape, constant(X)
     packed = packing(present, X)  # absent equations go last, where no reflection touches them
     rows, pivots, order = pivoted_qr(dot(packed, fixed))
@@ -80,12 +77,28 @@ def _back(options: Options, before: Equations, past: _Reduced) -> tuple[Numbers,
     return rows + padded(clear.readout, columns=(0, rows.shape[1] - len(M))), earlier.free
 
 
+def _in_order(options: Options, surplus: Float[Numbers, "l n+l"], count: Numbers) -> Numbers:
+    """The innovations in the basis that follows the order of the outputs, and not rounding."""
+    xp, l, faint = namespace(surplus), len(surplus), epsilon(options.arithmetic) ** 0.5
+    of_y = surplus[:, -l:].T
+    seen = xp.where(abs(constant(of_y)).max(1, keepdims=True) > faint, of_y, 0)
+    candidates = on_top(seen, xp.diag(np.arange(l) < count).astype(surplus.dtype))
+    basis = gram_schmidt(candidates, 2 * l, negligible=faint, carried=candidates).carried
+    return dot(dot(packing((basis != 0).any(1), basis)[:l], basis), surplus)
+
+
+def _ready(options: Options, now: _Reduced, direct: Eliminated, observed: Numbers) -> Numbers:
+    """Whether all but d2 is determined, and well enough for the paper's step to take over."""
+    (M, _, free, _), p = now.equations, len(direct.inverse)
+    pivots, n = diagonal(M), len(M) - p
+    complete = (pivots != 0).sum() == n + direct.rank
+    complete &= (abs(free[:n]) <= hidden_above(options.precision)).all()
+    safe = ((pivots == 0) | (pivots * safe_gain(options.arithmetic) > 1)).all()
+    return complete & safe & ~unchecked(p, now.count, observed)
+
+
 def split(
-    options: Options,
-    step: Matrices,
-    direct: Eliminated,
-    before: Equations,
-    observed: Bool[Numbers, " l"],
+    options: Options, step: Matrices, direct: Eliminated, before: Equations, observed: Numbers
 ) -> Split:
     xp, (n, p, l, _) = namespace(step), step.sizes
     size = n + p
@@ -101,19 +114,12 @@ def split(
     present = xp.concatenate([np.arange(n) < past.count, observed])
     now = _reduce(options, design, present, observed.sum(dtype=np.int32))
 
-    faintest = xp.where(diagonal(now.equations.M) == 0, 1, diagonal(now.equations.M)).min()
-    determined = (diagonal(now.equations.M) != 0).sum() == n + direct.rank
-    determined &= (abs(now.equations.free[:n]) <= hidden_above(options.precision)).all()
-    ready = (
-        determined
-        & (faintest * safe_gain(options.arithmetic) > 1)
-        & ~unchecked(p, now.count, observed)
-    )
     explicit = after_feedthrough(direct, n)
     solving = dot(dot(explicit.M, now.equations.readout), now.rows)
+    ready = _ready(options, now, direct, observed)
     state, equations = loops.choose(ready, (solving, explicit), (now.rows, now.equations))
 
-    rows = on_top(now.surplus[:l], state)
+    rows = on_top(_in_order(options, now.surplus[:l], now.count), state)
     rows = on_top(
         side_by_side(dot(rows[:, :n], side_by_side(of_m, of_x)), rows[:, n:]),
         side_by_side(back[:, :size], -back[:, size:], xp.zeros((size, l), back.dtype)),

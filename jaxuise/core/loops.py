@@ -98,7 +98,7 @@ def repeat(count: Int[Numbers, ""], step: Callable[[Any, Carry], Carry], carry: 
 def cond(which: Any, first: Callable[..., Out], second: Callable[..., Out], *operands: Any) -> Out:
     if on_host(which):
         return (first if which else second)(*operands)
-    if not _manual():
+    if not manual():
         return lax.cond(which, first, second, *operands)
     both = jax.eval_shape(lambda: choose(which, first(*operands), second(*operands)))
     return lax.cond(
@@ -112,7 +112,7 @@ def cond(which: Any, first: Callable[..., Out], second: Callable[..., Out], *ope
 # Inside shard_map a carry must be typed as varying across devices from the start, if it ever will.
 
 
-def _manual() -> bool:
+def manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
@@ -126,7 +126,7 @@ def _as_varying_as(tree: Carry, like: Any) -> Carry:
         lacking = tuple(_axes(other) - _axes(leaf))
         return lax.pcast(leaf, lacking, to="varying") if lacking else leaf
 
-    return jax.tree.map(cast, tree, like) if _manual() else tree
+    return jax.tree.map(cast, tree, like) if manual() else tree
 
 
 def _matched(result: tuple[Carry, Out], like: Carry) -> tuple[Carry, Out]:
@@ -134,7 +134,7 @@ def _matched(result: tuple[Carry, Out], like: Carry) -> tuple[Carry, Out]:
 
 
 def _varying(step: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    while _manual():
+    while manual():
         before = list(map(_axes, jax.tree.leaves(carry)))
         carry = _as_varying_as(carry, jax.eval_shape(step, carry))
         if before == list(map(_axes, jax.tree.leaves(carry))):

@@ -1,6 +1,6 @@
 """The plan of a step: its decomposition, in the user's units, with what the method needs of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -29,13 +29,11 @@ class ForSmoother(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """`rows` is as in `Split`. Its last ones are d[k - 1] for a filter, and none for a likelihood."""
+    """`rows` is as in `Split`. For a filter it ends in d[k - 1], for a likelihood in m[k]."""
 
     rows: Float[Numbers, "rows N+n+l"]
     innovations: Int[Numbers, ""]
-    log_volume: Float[
-        Numbers, ""
-    ]  # the log-determinant that makes the innovations orthonormal in y
+    log_volume: Float[Numbers, ""]  # what makes the innovations orthonormal in y
     equations: Equations  # in natural units
     readout: Float[Numbers, "N N"]
     undetermined: Bool[Numbers, " N"]
@@ -72,80 +70,61 @@ class Attempt(NamedTuple):
     """The paper's step, whether or not it may be taken."""
 
     step: Matrices  # in natural units, and blind where an output is missing
+    units: Units
+    observed: Bool[Numbers, " l"]
     direct: Eliminated
     split: Split
     rank_condition: Bool[Numbers, ""]
-    regular: Bool[Numbers, ""]
+    regular: Bool[Numbers, ""]  # whether it may
 
 
 def attempt(
-    options: Options, step: Matrices, units: Units, before: Equations, observed: Bool[Numbers, " l"]
+    options: Options, step: Matrices, units: Units, before: Equations, observed: Numbers
 ) -> Attempt:
     xp, step = namespace(step), units.applied(step)
     step = step._replace(**{M: xp.where(observed[:, None], getattr(step, M), 0) for M in "CH"})
     direct = decomposition.feedthrough(options, step.H)
-    return Attempt(step, direct, *decomposition.split(options, step, direct, before, observed))
+    found = decomposition.split(options, step, direct, before, observed)
+    return Attempt(step, units, observed, direct, *found)
 
 
-def decided(options: Options, tried: Attempt, before: Equations, observed: Numbers) -> Split:
-    return loops.cond(
-        tried.regular,
-        lambda: tried.split,
-        lambda: implicit.split(options, tried.step, tried.direct, before, observed),
-    )
+def implicitly(options: Options, tried: Attempt, before: Equations) -> Split:
+    return implicit.split(options, tried.step, tried.direct, before, tried.observed)
 
 
 def plan(
-    options: Options,
-    step: Matrices,
-    units: Units,
-    before: Equations,
-    observed: Bool[Numbers, " l"],
-    first: Bool[Numbers, ""],
+    options: Options, step: Matrices, units: Units, before: Equations, observed: Numbers, first: Any
 ) -> Plan:
     """Nothing leads to the `first` step, so there the state stands still."""
     xp, (n, p, l, _) = namespace(step), step.sizes
-    step = step._replace(
-        A=xp.where(first, identity(step.A, n), step.A), G=xp.where(first, 0, step.G)
+    A, G = xp.where(first, identity(step.A, n), step.A), xp.where(first, 0, step.G)
+    tried = attempt(options, step._replace(A=A, G=G), units, before, observed)
+    split = loops.cond(
+        tried.regular, lambda: tried.split, lambda: implicitly(options, tried, before)
     )
-    tried = attempt(options, step, units, before, observed)
-    made = completed(
-        options, tried, decided(options, tried, before, observed), units, before, observed
-    )
+    made = completed(options, tried, split, before)
     pushes = made.rows[:, n + p : 2 * n + p]
     still = made.rows + padded(pushes, columns=(0, p + n + l)) - padded(pushes, columns=(n + p, l))
-    return made._replace(
-        rows=xp.where(first, still, made.rows), stationary=made.stationary & ~first
-    )
+    rows = xp.where(first, still, made.rows)
+    return made._replace(rows=rows, stationary=made.stationary & ~first)
 
 
-def completed(
-    options: Options,
-    tried: Attempt,
-    split: Split,
-    units: Units,
-    before: Equations,
-    observed: Bool[Numbers, " l"],
-) -> Plan:
-    xp, (n, p, l, _) = namespace(split), tried.step.sizes
+def completed(options: Options, tried: Attempt, split: Split, before: Equations) -> Plan:
+    xp, (n, p, l, _), units = namespace(split), tried.step.sizes, tried.units
     size, after = n + p, split.equations
-    of_known = 1 / xp.concatenate([units.s, units.s[:n], units.y])
-    rows = (
-        split.rows
-        * of_known
-        * xp.concatenate([np.ones(l, of_known.dtype), units.s, units.s])[:, None]
-    )
+    from_user = 1 / xp.concatenate([units.s, units.s[:n], units.y])
+    to_user = xp.concatenate([np.ones(l, from_user.dtype), units.s, units.s])
+    rows = to_user[:, None] * split.rows * from_user
     rows, last, earlier = rows[: l + size], rows[l + size :], None
-    to_user = units.s[:, None] / units.s
+    carried, readout = split.carried * (units.s[:, None] / units.s), after.readout_in(units.s)
     if options.filters:
-        last = last + dot(dot(split.carried, after.readout) * to_user, rows[l:])
-        earlier = _for_filters(options, tried, split, units, before, observed)
+        earlier = _for_filters(options, tried, split, before)
+        best = last + dot(dot(carried, readout), rows[l:])
         old = padded(before.readout_in(units.s), columns=(0, n + l))
-        last, old = (pick(part, options.layout.inputs) for part in (last, old))
-        rows = on_top(rows, last + dot(earlier.kept, old - last))
+        best, old = (pick(part, options.layout.inputs) for part in (best, old))
+        rows = on_top(rows, best + dot(earlier.kept, old - best))
     elif options.method == "smooth":
-        rows = on_top(rows, last)
-        earlier = ForSmoother(split.carried * to_user, split.lost, of_known)
+        rows, earlier = on_top(rows, last), ForSmoother(carried, split.lost, from_user)
 
     lengths = diagonal(gram_schmidt(rows[:l, size + n :], l).factor)
     moved = abs(constant(after.M - before.M)).max()
@@ -154,7 +133,7 @@ def completed(
         innovations=split.innovations,
         log_volume=xp.log(xp.where(lengths > 0, lengths, 1)).sum(),
         equations=after,
-        readout=after.readout_in(units.s),
+        readout=readout,
         undetermined=undetermined(options, after),
         regular=tried.regular,
         stationary=(moved <= 8 * epsilon(rows.dtype)) & (after.explicit == before.explicit),
@@ -162,15 +141,8 @@ def completed(
     )
 
 
-def _for_filters(
-    options: Options,
-    tried: Attempt,
-    split: Split,
-    units: Units,
-    before: Equations,
-    observed: Numbers,
-) -> ForFilters:
-    inputs, n = options.layout.inputs, tried.step.sizes[0]
+def _for_filters(options: Options, tried: Attempt, split: Split, before: Equations) -> ForFilters:
+    inputs, n, units = options.layout.inputs, tried.step.sizes[0], tried.units
     # The paper's d1 is at right angles to d2, in the user's units.
     d2 = unknowns(options, pick(before.free, inputs), before.explicit)
     d2 = d2._replace(values=d2.cleaned)
@@ -182,6 +154,6 @@ def _for_filters(
     left = (pick(left, inputs) > hidden_above(options.precision)).any(1) & d2.nonzero.any(1)
     direct = None
     if options.method == "plise":
-        T2 = dot(packing(observed & ~tried.direct.spent, d1), tried.direct.left_null.values)
+        T2 = dot(packing(tried.observed & ~tried.direct.spent, d1), tried.direct.left_null.values)
         direct = on_top(T2, tried.direct.inverse * units.s[n:, None] * tried.regular) / units.y
     return ForFilters(dot(d1.T, d1), left, direct)

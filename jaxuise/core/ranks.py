@@ -54,41 +54,34 @@ def eliminate(
     matrix: Inexact, precision: np.dtype, *, most: int | None = None, differentiable: bool = False
 ) -> Eliminated:
     """Take Schur complements in [[X, I], [I, 0]] until X is gone, or `most` pivots are."""
-    X, errors = constant(matrix)
+    X, errors = namespace(matrix).broadcast_arrays(*constant(matrix))
     xp, (*batch, height, width) = namespace(matrix), X.shape
     size = height + width
     border = np.eye(size, k=width) + np.eye(size, k=-height)
     border[:height, :width] = border[height:, width:] = 0
     border = border.astype(X.dtype)
-    index = np.arange(height * width, dtype=np.int32).reshape(height, width)
+    lines = np.arange(size, dtype=np.int32)
 
-    def pivot(_: Numbers, state: tuple[Numbers, ...]) -> tuple[Numbers, ...]:
-        values, errors, spent = state
-        sizes = abs(values[..., :height, :width])
-        sizes = xp.where(sizes > errors[..., :height, :width], sizes, 0)
-        best = (sizes > 0) & (sizes == sizes.max((-2, -1), keepdims=True))
-        best &= index == xp.where(best, index, index.size).min((-2, -1), keepdims=True)
-        i = padded(best.any(-1, keepdims=True), rows=(0, width))
-        j = padded(best.any(-2, keepdims=True), columns=(0, height))
-        row, row_errors = (xp.where(i, M, 0).sum(-2, keepdims=True) for M in (values, errors))
-        column, column_errors = (xp.where(j, M, 0).sum(-1, keepdims=True) for M in (values, errors))
-        top = xp.where(j, row, 0).sum(-1, keepdims=True)
-        top = xp.where(top == 0, 1, top)
+    def pivot(_: Numbers, state: tuple[Numbers, Numbers]) -> tuple[Numbers, Numbers]:
+        both, spent = state
+        sizes, bounds = abs(both[..., :height, :width])
+        sizes = xp.where(sizes > bounds, sizes, 0).reshape(*batch, 1, -1)
+        best = xp.where(sizes.any(-1, keepdims=True), sizes.argmax(-1, keepdims=True), -1)
+        i, j = lines[:, None] == best // width, (lines == best % width) & (best >= 0)
+        row, row_errors = xp.where(i, both, 0).sum(-2, keepdims=True)
+        column, column_errors = xp.where(j, both, 0).sum(-1, keepdims=True)
+        top = xp.where(j, row, 0).sum(-1, keepdims=True) + (best < 0)
         inherited = xp.maximum(abs(column) * row_errors, column_errors * abs(row)) / abs(top)
-        return (
-            xp.where(i | j, 0, values - column * (row / top)),
-            xp.where(i | j, 0, xp.maximum(errors, inherited)),
-            spent | best.any(-1),
-        )
+        both = xp.stack([both[0] - column * (row / top), xp.maximum(both[1], inherited)])
+        return xp.where(i | j, 0, both), spent | i[..., :height, 0]
 
-    margins = {"rows": (0, width), "columns": (0, height)}
-    tableau = (
-        padded(X, **margins) + border,
-        padded(errors, **margins) + cancelled_below(precision) * border,
-        xp.zeros((*batch, height), bool),
+    X_and_errors = padded(xp.stack([X, errors]), (0, width), (0, height))
+    borders = np.stack([border, cancelled_below(precision) * border]).reshape(
+        2, *[1] * len(batch), size, size
     )
+    start = X_and_errors + borders, xp.zeros((*batch, height), bool)
     passes = min(height, width) if most is None else most
-    values, errors, spent = loops.repeat(passes, pivot, tableau)
+    (values, errors), spent = loops.repeat(passes, pivot, start)
     inverse = -values[..., height:, width:]
     left_null, null = values[..., :height, width:], values[..., height:, :width]
     if differentiable and passes:  # with the pivots fixed, all three are rational in X

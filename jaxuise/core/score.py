@@ -4,7 +4,9 @@ Let z = (m[k - 1], B u, y - D u), whose noises have the covariance Z = diag(P, Q
 the white innovations W z and m[k] = F z. With r and N the slope and the curvature of minus the
 later log-likelihood in m[k],
 
-    pull = Wᵀ (W z) + Fᵀ r,     information = Wᵀ W + Fᵀ N F,     ∂/∂Z = (pull pullᵀ - information) / 2
+    pull        = Wᵀ (W z) + Fᵀ r
+    information = Wᵀ W + Fᵀ N F
+    ∂/∂Z        = (pull pullᵀ - information) / 2
 
 and the parts of `pull` and `information` that belong to m[k - 1] are the next r and N.
 """

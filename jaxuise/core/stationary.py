@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxuise.core import filters, loops, plan
-from jaxuise.core.decomposition import after_feedthrough
+from jaxuise.core.decomposition import after_feedthrough, feedthrough
 from jaxuise.core.filters import Gains
 from jaxuise.core.linalg import dot, root, symmetric
 from jaxuise.core.plan import Plan
@@ -130,11 +130,9 @@ def stationary(options: Options, matrices: Matrices) -> Stationary:
         R=symmetric(matrices.R),
     )
     units, observed = natural_units(step), jnp.ones(l, bool)
-    before = after_feedthrough(
-        plan.attempt(options, step, units, plan.start(options, step), observed).direct, n
-    )
+    before = after_feedthrough(feedthrough(options, units.applied(step).H), n)
     tried = plan.attempt(options, step, units, before, observed)._replace(regular=jnp.bool_(True))
-    made = plan.completed(options, tried, tried.split, units, before, observed)
+    made = plan.completed(options, tried, tried.split, before)
     # One unit of s is what moves an output by its noise.
     noise = lax.stop_gradient(root(jnp.diagonal(step.R)) / units.y).min()
     recursion = _Recursion(step, made, units.s * noise)

@@ -55,7 +55,7 @@ def differentiated_as(
         again, change = _pushed(
             lambda numbers: smooth(options, numbers, *primals[1:]), primals[0], tangents[0]
         )
-        # Covariances need twice the digits. A run that lacks them, or fails, must not pass for sound.
+        # Covariances need twice the digits. Without them, no derivative may pass for sound.
         exact, rough = jax.lax.stop_gradient((results.log_likelihood, again.log_likelihood))
         agree = abs(rough - exact) <= 1 + 1e-3 * abs(exact)
         poison = jnp.where((agree | jnp.isnan(exact)).all(), 1, np.nan).astype(exact.dtype)

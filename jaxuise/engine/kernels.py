@@ -108,6 +108,7 @@ def one_kernel(options: Options, function: Callable[..., Out], *args: Any) -> Ou
     as the arithmetic. A kernel has no derivative.
     """
     hinting = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
+    hinting &= jax.device_count() == 1 or loops.manual()  # a kernel cannot talk to other devices
     if options.differentiable or not hinting or (args and on_host(args)):
         return function(*args)
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)

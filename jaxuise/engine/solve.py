@@ -1,5 +1,6 @@
 """A whole problem, on the host or in a trace: check it, sweep the record, and judge the outcome."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +9,14 @@ from jaxtyping import Bool, Int
 
 from jaxuise.core import checks, loops, plan, score
 from jaxuise.core.arrays import Numbers, namespace, on_host
+from jaxuise.core.decomposition import Equations
 from jaxuise.core.linalg import dot, pick, symmetric
 from jaxuise.core.problem import Options, Problem
 from jaxuise.core.results import Results, Signal, Uncertainty
 from jaxuise.core.score import Score
 from jaxuise.core.status import Status, worst
-from jaxuise.core.units import natural_units
-from jaxuise.engine import backward, device, forward, host, kernels, planning
+from jaxuise.core.units import Units, natural_units
+from jaxuise.engine import device, forward, host, kernels, lagging, planning
 from jaxuise.engine.forward import Filtered
 from jaxuise.engine.planning import Schedule
 from jaxuise.engine.segments import Segment
@@ -34,27 +36,18 @@ def _sweep(options: Options, problem: Problem, record: Segment) -> tuple[Filtere
     driver, slopes = host if on_host(problem) else device, None
     state = forward.begin(options, problem, len(record.data))
     if options.lag is not None:
-        lagging, parts = driver.onward(
-            options, backward.lagged_segment, backward.Lagging.of(options, state, record), record
-        )
-        state = lagging.state
+        start = lagging.begin(options, state, record)
+        end, (x, d, innovation) = driver.onward(options, lagging.advance, start, record)
+        state = end.state
         if options.lag:
-            parts = (
-                *jax.tree.map(
-                    _with_last_rows, parts[:2], backward.last_rows(options, lagging, record)
-                ),
-                parts[2],
-            )
+            x, d = jax.tree.map(_with_last_rows, (x, d), lagging.last_rows(options, end, record))
     elif options.method in ("smooth", "score"):
-        state, later, parts = driver.there_and_back(options, state, record)
+        state, later, (x, d, innovation) = driver.there_and_back(options, state, record)
         if options.method == "score":
-            n = len(problem.P0)
-            slopes = Score(
-                *later.slopes, score.slope(later.mean[:, None, :n], later.belief[:n, :n])
-            )
+            n, (Q, R) = len(problem.P0), later.slopes
+            slopes = Score(Q, R, score.slope(later.mean[:, None, :n], later.belief[:n, :n]))
     else:
-        state, parts = driver.onward(options, forward.filter_segment, state, record)
-    x, d, innovation = parts
+        state, (x, d, innovation) = driver.onward(options, forward.filter_segment, state, record)
     if options.filters:  # no later output will complete the last input
         last = latest_input(options, state.equations, record.units, state.mean, state.spread)
         d = jax.tree.map(_with_last_rows, d, last)
@@ -62,16 +55,14 @@ def _sweep(options: Options, problem: Problem, record: Segment) -> tuple[Filtere
 
 
 def latest_input(
-    options: Options, equations: Any, units: Any, mean: Numbers, spread: Numbers
+    options: Options, equations: Equations, units: Units, mean: Numbers, spread: Numbers
 ) -> Signal:
     """d[k], as far as the outputs up to y[k] determine it."""
     inputs, readout = options.layout.inputs, equations.readout_in(units.s)
-    found = Uncertainty.of_entries(
-        options, inputs, readout, spread, plan.undetermined(options, equations)
-    )
-    return Signal.of(
-        dot(mean, pick(readout, inputs).T)[:, None], jax.tree.map(lambda leaf: leaf[None], found)
-    )
+    undetermined = plan.undetermined(options, equations)
+    found = Uncertainty.of_entries(options, inputs, readout, spread, undetermined)
+    values = dot(mean, pick(readout, inputs).T)
+    return Signal.of(values[:, None], jax.tree.map(lambda leaf: leaf[None], found))
 
 
 def _with_last_rows(whole: Numbers, rows: Numbers) -> Numbers:
@@ -102,22 +93,18 @@ def values(
     options: Options, problem: Problem, schedule: Schedule | None, faulty: Int[Numbers, ""]
 ) -> tuple[Results, Health, Score | None]:
     """In square-root form. `faulty` is a status that the caller has found already."""
-    xp = namespace(problem)
-    rooted, P0, status = kernels.one_kernel(
-        options, lambda *given: checks.square_roots(options, *given), problem.matrices, problem.P0
-    )
-    state, results, slopes, record = _recursions(
-        options, problem, problem._replace(matrices=rooted, P0=P0), schedule
-    )
+    xp, roots = namespace(problem), functools.partial(checks.square_roots, options)
+    rooted, P0, status = kernels.one_kernel(options, roots, problem.matrices, problem.P0)
+    spreads = problem._replace(matrices=rooted, P0=P0)
+    state, results, slopes, record = _recursions(options, problem, spreads, schedule)
     ranks = (
-        checks.rank_status(options, record.matrices, record.units)
-        if schedule is None
-        else schedule.status
+        schedule.status if schedule else checks.rank_status(options, record.matrices, record.units)
     )
     status = xp.maximum(xp.maximum(status, faulty), ranks)
 
     diverging = state.settling.diverging | ~xp.isfinite(state.spread).all()
     if results.x is not None and not problem.matrices.varies("AGCH") and xp is not np:
+        # On the host the caller has the invariant zeros for this, and a better message.
         unseen = checks.grows_unseen(state.last.transfer, record.units, state.spread, state.growth)
         complete = True if problem.observed is None else problem.observed[-2:].all()
         diverging |= unseen & complete & state.equations.explicit

@@ -131,11 +131,11 @@ def _step(options: Options, given: Given, regular: bool | None) -> tuple[Stepped
 
     def otherwise() -> tuple[Equations, Split]:
         equations = before.solved(projector)
-        return equations, implicit.split(options, tried.step, tried.direct, equations, observed)
+        return equations, plan.implicitly(options, tried, equations)
 
     which = tried.regular if regular is None else regular
     equations, split = loops.cond(which, lambda: (projector, tried.split), otherwise)
-    made = plan.completed(options, tried, split, units, equations, observed)
+    made = plan.completed(options, tried, split, equations)
     stepped, status = _update(options, given, before, step, units, made)
     expected = (before.flags % 2 == 1) & observed.all() & equations.explicit
     failure = worst((expected & ~tried.rank_condition, Status.RANK_CONDITION))

@@ -7,8 +7,8 @@ from jaxtyping import Bool
 
 from jaxuise.core.arrays import Numbers
 from jaxuise.core.problem import Options
-from jaxuise.engine.backward import Lagging
 from jaxuise.engine.forward import Filtered
+from jaxuise.engine.lagging import Lagging
 
 Carry = Filtered | Lagging
 # From (options, whether the gains are frozen, carry, segment) to (carry, (x, d, innovation)).

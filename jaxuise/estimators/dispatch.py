@@ -191,7 +191,7 @@ def _in_jax(
         return derivatives.traced(request.options(layout), problem, schedule, status)
 
     def whole(system: System, start: Start | None, y: Array, u: Array, schedule: Any) -> Any:
-        y, u = y.astype(working_dtype()), u.astype(working_dtype())
+        start, y, u = jax.tree.map(lambda leaf: leaf.astype(working_dtype()), (start, y, u))
         results, health = _batched(
             functools.partial(run, schedule=schedule), gaps, system, start, y, u
         )
@@ -206,12 +206,12 @@ def _in_jax(
 
 
 def _too_coarse(system: System, start: Start | None, y: Array) -> Array:
-    """Whether float32 cannot hold the outputs, or their spread at the start, to within the noise."""
+    """Whether float32 cannot hold the outputs, or their spread at the start, beside the noise."""
     sizes = jnp.where(jnp.isfinite(y), abs(y), 0).reshape(-1, system.l).max(0)
     if start is not None:
-        sensors = system.C if system.C.ndim == 2 else system.C[0]
+        sensors = (system.C if system.C.ndim == 2 else system.C[0]).astype(y.dtype)
         sizes = jnp.maximum(sizes, (abs(sensors) * root(diagonal(start.P0))).max(1))
-    return (checks.rounding(sizes, system.R) > ROUNDING_ALLOWED).any()
+    return (checks.rounding(sizes, system.R.astype(y.dtype)) > ROUNDING_ALLOWED).any()
 
 
 def _schedule(request: Request, gaps: Gaps, call: Call) -> Schedule | None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.arrays import broadcasting
@@ -112,14 +113,15 @@ def step(
     _require_state(state)
     y, u, previous_u = arguments.sample(system, y, u, previous_u)
     operands = system, state, y, u, previous_u, full_cov
-    if validation.is_traced(operands):
+    if validation.is_traced(state.numbers, y):
         return _step(*operands, None)
     # Two programs, as the implicit step is seldom needed, and would slow every call of one.
-    with jax.core.eval_context():
-        after, update = _step(*operands, True)
-        if (status := update.status.item()) == stepping.DECLINED:
-            after, update = _step(*operands, False)
-            status = update.status.item()
+    after, update = _step(*operands, True)
+    if isinstance(update.status, Tracer):
+        return _step(*operands, None)
+    if (status := update.status.item()) == stepping.DECLINED:
+        after, update = _step(*operands, False)
+        status = update.status.item()
     if not status:
         return after, update
     if not Status(status)._spoils:

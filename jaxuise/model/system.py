@@ -73,8 +73,8 @@ class System(eqx.Module):
         dt: The sample time, or an array whose entry k is the time from step k to step k + 1.
             Durations become seconds.
         states, inputs, controls, outputs: Names for x, d, u and y. By default x1, x2, and so on.
-        rank_H: The rank that H is meant to have at every step. It is never needed, but when it is
-            given the estimators verify it, which guards a computed H against a change of rank.
+        rank_H: The rank that H is meant to have at every step. An H that is nearly of that rank, as
+            after rounding, is taken as having it. Any other is refused.
     """
 
     A: Float[Array, "*steps n n"]

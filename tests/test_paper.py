@@ -111,3 +111,12 @@ def test_the_printed_table_stars_only_the_two_changed_entries():
 def test_the_four_figures_are_drawn(tmp_path):
     paths = figures.draw(tmp_path, fault_steps=table.STEPS)
     assert len(paths) == 4 and all(path.read_bytes().startswith(b"\x89PNG") for path in paths)
+
+
+def test_ulises_row_of_table_1_compiled_as_users_compile(optimised):
+    run = jax.jit(lambda system, P0: ju.ulise(system, Y, P0=P0))
+    for case in range(1, 7):
+        example = ju.examples.fault(case)
+        found = run(example.system, example.P0)
+        variances = np.r_[found.x_std[-2], found.d_std[-2]] ** 2
+        assert_allclose(variances, TABLE[case, "ULISE"], rtol=0, atol=FOUR_DECIMALS)

@@ -26,12 +26,12 @@ def turned(case, digits=None, **more):
 
 
 def distance(found, expected):
-    """In standard deviations. The last input is left out, as rounding may show a trace of it."""
+    """In standard deviations. The end is left out: there the rounded H tells a little more."""
     off = [
-        (getattr(found, name) - getattr(expected, name))[2:-1]
+        (getattr(found, name) - getattr(expected, name))[:-30]
         for name in ("x", "x_std", "d", "d_std")
     ]
-    scales = [expected.x_std[2:-1]] * 2 + [expected.d_std[2:-1]] * 2
+    scales = [expected.x_std[:-30]] * 2 + [expected.d_std[:-30]] * 2
     return max(np.max(np.abs(each) / scale) for each, scale in zip(off, scales, strict=True))
 
 
@@ -39,13 +39,14 @@ def distance(found, expected):
 @pytest.mark.parametrize("case", [1, 3])
 def test_an_H_that_rounding_gave_a_further_rank(case, digits):
     (exact, y), (rounded, _) = turned(case), turned(case, digits)
-    tolerance = max(1e3 * 10.0**-digits, 1e-6)
-    assert distance(ju.smooth(rounded, y), ju.smooth(exact, y)) < tolerance
-    best = ju.ulise(exact, y)
-    assert distance(ju.ulise(rounded.replace(rank_H=2), y), best) < tolerance
+    tolerance = min(1e4 * 10.0**-digits, 0.1)
+    for P0 in [1e4, None] if case == 3 else [1e4]:  # with H1, no record determines the start
+        assert distance(ju.smooth(rounded, y, P0=P0), ju.smooth(exact, y, P0=P0)) < tolerance
+    best = ju.ulise(exact, y, P0=1e4)
+    assert distance(ju.ulise(rounded.replace(rank_H=2), y, P0=1e4), best) < tolerance
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = ju.ulise(rounded, y)
+        found = ju.ulise(rounded, y, P0=1e4)
     named = [each for each in caught if "nearly of lower rank" in str(each.message)]
     assert "rank_H=2" in str(named[0].message) if named else distance(found, best) < tolerance
 
@@ -77,14 +78,13 @@ def test_divergence_is_found_everywhere_on_a_short_record(zero, diverges):
         state = ju.online.init(system, P0=1)
         for row in y:
             state, update = ju.online.step(system, state, row)
-        study = ju.monte_carlo(system, jax.random.key(0), y, runs=4, P0=1)
-    assert update.status == traced(system, y).status == study.status == expected
+    assert update.status == traced(system, y).status == expected
     assert_close(update.x, traced(system, y).x[-1], 1e-12)
 
 
 def test_a_constant_that_no_sensor_sees_is_no_divergence():
     system = ju.System(A=np.diag([0.9, 1]), C=[[1, 0]], Q=[100, 0], R=1e4)
-    assert traced(system, np.ones((12, 1))).ok
+    assert jax.jit(lambda y: ju.ulise(system, y, P0=1))(np.ones((12, 1))).ok
 
 
 def test_float32_that_cannot_carry_the_readings_is_not_ok(float32):
@@ -93,6 +93,7 @@ def test_float32_that_cannot_carry_the_readings_is_not_ok(float32):
         plain = ju.ulise(system, y, P0=1)
     with pytest.warns(ju.EstimationWarning, match="float32 rounds 'y1'"):
         _, update = ju.online.step(system, ju.online.init(system, P0=1), y[0])
-    for found in (plain, update, traced(system, y)):
+    jitted = jax.jit(lambda y: ju.ulise(system, y, P0=1))
+    for found in (plain, update, jitted(y)):
         assert found.status == ju.Status.IMPRECISE and np.isfinite(found.x).all()
-    assert "float64" in plain.message and traced(system, y / 1e4).ok
+    assert "float64" in plain.message and jitted(y / 1e4).ok

@@ -67,7 +67,7 @@ def at_rank(
     excess = dot(found.left_null.values, H)
     size = abs(H).max((-2, -1), initial=0) if rank else 1
     near = abs(excess).max((-2, -1), initial=0) <= NEARLY_LOWER_RANK * size
-    return dot(H, dot(found.inverse, H)), (near & (found.rank == rank)).all()
+    return H - excess, (near & (found.rank == rank)).all()
 
 
 def rounding(sizes: Float[Numbers, " l"], R: Float[Numbers, "*steps l l"]) -> Float[Numbers, " l"]:

@@ -1,7 +1,7 @@
 """Factorisations: by LAPACK, but for tiny ones in JAX, which are plain arithmetic for speed."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.linalg import lapack
 
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, namespace, on_host
-from jaxuise.core.linalg import TINY_PRODUCT, diagonal, padded, root, side_by_side
+from jaxuise.core.linalg import TINY_PRODUCT, diagonal, identity, padded, root, side_by_side
 from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 
 _TINY = 1600  # entries
@@ -176,19 +176,46 @@ def pivoted_qr(matrix: Float[Numbers, "rows columns"]) -> Reflected:
         basis, upper, order = lax.linalg.qr(matrix, pivoting=True)
         return Reflected(basis.T, jnp.diagonal(upper), order)
 
-    def anywhere(matrix: Numbers) -> Reflected:
-        def longest(state: tuple[Numbers, Numbers], _: Numbers) -> tuple[Numbers, Numbers]:
-            left, used = state
-            j = jnp.argmax(jnp.where(used, -1, (left**2).sum(0)))
-            square = (left[:, j] ** 2).sum()
-            unit = left[:, j, None] * lax.rsqrt(jnp.where(square > 0, square, 1))
-            return (left - unit * (unit * left).sum(0, keepdims=True), used.at[j].set(True)), j
+    if height * (height + width) < _TINY:
+        return _householder(matrix)
+    return lax.platform_dependent(matrix, cpu=with_lapack, default=_householder)
 
-        order = loops.scan(longest, (matrix, jnp.zeros(width, bool)), jnp.zeros(width))[1]
-        basis, upper = lax.linalg.qr(matrix[:, order])
-        return Reflected(basis.T, jnp.diagonal(upper), order.astype(np.int32))
 
-    return lax.platform_dependent(matrix, cpu=with_lapack, default=anywhere)
+def _householder(matrix: Numbers) -> Reflected:
+    height, width = matrix.shape
+    rows, columns = jnp.arange(height, dtype=np.int32)[:, None], jnp.arange(width, dtype=np.int32)
+
+    def reflect(state: tuple[Numbers, Numbers], k: Numbers) -> Any:
+        work, used = state
+        left = jnp.where(rows >= k, work[:, :width], 0)
+        squares = jnp.where(used, -1, (left**2).sum(0))
+        j = lax.argmax(squares, 0, np.int32)
+        column = loops.window(left, j, 1, 1)
+        top, length = loops.take(column, k)[0], jnp.sqrt(loops.take(squares, j))
+        pivot = jnp.where(top < 0, length, -length)
+        normal, scale = column - jnp.where(rows == k, pivot, 0), length * (length + abs(top))
+        work = work - normal * ((normal * work).sum(0) / jnp.where(scale > 0, scale, 1))[None]
+        return (work, used | (columns == j)), (pivot, j)
+
+    start = side_by_side(matrix, identity(matrix, height)), jnp.zeros(width, bool)
+    (work, _), (pivots, order) = loops.scan(reflect, start, columns)
+    return Reflected(work[:, width:], pivots, order)
+
+
+def inverse(matrix: Float[Numbers, "n n"]) -> Float[Numbers, "n n"]:
+    """Of a matrix whose diagonal will do for pivots."""
+    if on_host(matrix) or 2 * matrix.size >= _TINY:
+        return namespace(matrix).linalg.inv(matrix)
+    size = len(matrix)
+
+    def clear(j: Numbers, work: Numbers) -> Numbers:
+        row = loops.window(work, j, 1)
+        row = row / loops.window(row, j, 1, 1)
+        return jnp.where(
+            np.arange(size)[:, None] == j, row, work - loops.window(work, j, 1, 1) * row
+        )
+
+    return loops.repeat(size, clear, side_by_side(matrix, identity(matrix, size)))[:, size:]
 
 
 class Factored(NamedTuple):

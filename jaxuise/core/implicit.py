@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, constant, namespace
 from jaxuise.core.decomposition import Equations, Split, after_feedthrough, unchecked
-from jaxuise.core.factors import gram_schmidt, pivoted_qr
+from jaxuise.core.factors import gram_schmidt, inverse, pivoted_qr
 from jaxuise.core.linalg import diagonal, dot, on_top, packing, padded, side_by_side
 from jaxuise.core.precision import epsilon, hidden_above, safe_gain, solvable_above, unseen_below
 from jaxuise.core.problem import Matrices, Options
@@ -33,8 +33,8 @@ def solved(M: Float[Numbers, "N N"]) -> Equations:
     xp, pivots = namespace(M), diagonal(constant(M))
     absent = pivots == 0
     pivots = xp.where(absent, 1, pivots)
-    inverse = xp.linalg.inv(M / pivots[:, None] + xp.diag(absent.astype(M.dtype))) / pivots
-    readout, free = xp.where(absent, 0, inverse), xp.where(absent, inverse, 0)
+    whole = inverse(M / pivots[:, None] + xp.diag(absent.astype(M.dtype))) / pivots
+    readout, free = xp.where(absent, 0, whole), xp.where(absent, whole, 0)
     return Equations(M, readout, free, xp.asarray(False))
 
 
@@ -83,8 +83,8 @@ def _in_order(options: Options, surplus: Float[Numbers, "l n+l"], count: Numbers
     of_y = surplus[:, -l:].T
     seen = xp.where(abs(constant(of_y)).max(1, keepdims=True) > faint, of_y, 0)
     candidates = on_top(seen, xp.diag(np.arange(l) < count).astype(surplus.dtype))
-    basis = gram_schmidt(candidates, 2 * l, negligible=faint, carried=candidates).carried
-    return dot(dot(packing((basis != 0).any(1), basis)[:l], basis), surplus)
+    factor, _, basis = gram_schmidt(candidates, 2 * l, negligible=faint, carried=candidates)
+    return dot(dot(packing(diagonal(factor) > 0, basis)[:l], basis), surplus)
 
 
 def _ready(options: Options, now: _Reduced, direct: Eliminated, observed: Numbers) -> Numbers:
@@ -109,7 +109,7 @@ def split(
     back, lost = _back(options, before, past)
 
     # Measurement update: join what is left,   of_x x[k] = of_m m + of_x B u,   to   [C H] s[k] = y.
-    H = dot(dot(step.H, direct.inverse), step.H)  # of exactly the rank that it was found to have
+    H = step.H - dot(direct.left_null.values, step.H)  # of exactly the rank that was found
     design = on_top(padded(of_x, columns=(0, p)), side_by_side(step.C, H))
     present = xp.concatenate([np.arange(n) < past.count, observed])
     now = _reduce(options, design, present, observed.sum(dtype=np.int32))

@@ -104,7 +104,7 @@ class _Sweep:
 
         segment = self.record.cut(cut, np.bool_(start == 0), np.int32(end - start))
         segment = segment._replace(data=segment.data.astype(np.float64, copy=False))
-        if compiled and segment.plans is not None:
+        if compiled and segment.plans and len(segment.plans.rows.rows) > _SHORT:
             return segment._replace(plans=segment.plans._replace(rows=self._plans_on_device))
         return segment
 

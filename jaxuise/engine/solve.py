@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxuise.core import checks, loops, plan, score
-from jaxuise.core.arrays import Numbers, namespace, on_host
+from jaxuise.core.arrays import Numbers, constant, namespace, on_host
 from jaxuise.core.decomposition import Equations
 from jaxuise.core.linalg import dot, pick, symmetric
 from jaxuise.core.problem import Options, Problem
@@ -77,7 +77,11 @@ def _recursions(
     options: Options, problem: Problem, spreads: Problem, schedule: Schedule | None
 ) -> Any:
     """`spreads` is `problem` with Q, R and P0 in the form that the algebra keeps."""
-    units = natural_units(problem.matrices) if schedule is None else schedule.units
+    units = (
+        schedule.units
+        if schedule
+        else kernels.one_kernel(options, natural_units, constant(problem.matrices))
+    )
     record = Segment.of(spreads, units, schedule and schedule.plans)
     state, results, slopes = _sweep(options, spreads, record)
     if options.method == "plise":
@@ -97,21 +101,31 @@ def values(
     rooted, P0, status = kernels.one_kernel(options, roots, problem.matrices, problem.P0)
     spreads = problem._replace(matrices=rooted, P0=P0)
     state, results, slopes, record = _recursions(options, problem, spreads, schedule)
-    ranks = (
-        schedule.status if schedule else checks.rank_status(options, record.matrices, record.units)
-    )
-    status = xp.maximum(xp.maximum(status, faulty), ranks)
+    observed = problem.observed
+    complete = xp.asarray(True) if observed is None else observed[-2:].all()
 
-    diverging = state.settling.diverging | ~xp.isfinite(state.spread).all()
-    if results.x is not None and not problem.matrices.varies("AGCH") and xp is not np:
+    def judged(state: Filtered, status: Numbers) -> tuple[Health, Numbers, Numbers]:
+        ranks = (
+            schedule.status
+            if schedule
+            else checks.rank_status(options, record.matrices, record.units)
+        )
+        status = xp.maximum(xp.maximum(status, faulty), ranks)
+        diverging = state.settling.diverging | ~xp.isfinite(state.spread).all()
         # On the host the caller has the invariant zeros for this, and a better message.
-        unseen = checks.grows_unseen(state.last.transfer, record.units, state.spread, state.growth)
-        complete = True if problem.observed is None else problem.observed[-2:].all()
-        diverging |= unseen & complete & state.equations.explicit
-    # Whatever is not finite in a run's data stays in its mean to the end.
-    spoilt, broken = ~xp.isfinite(state.mean).all(1) & ~diverging, status > 0
-    found = worst((diverging, Status.DIVERGING), (spoilt.any(), Status.BAD_DATA))
-    health = Health(xp.maximum(status, found), state.settling.memory < 0.25)
+        if state.last and results.x and not problem.matrices.varies("AGCH") and xp is not np:
+            unseen = checks.grows_unseen(
+                state.last.transfer, record.units, state.spread, state.growth
+            )
+            diverging |= unseen & complete & state.equations.explicit
+        # Whatever is not finite in a run's data stays in its mean to the end.
+        spoilt = ~xp.isfinite(state.mean).all(1) & ~diverging
+        found = worst((diverging, Status.DIVERGING), (spoilt.any(), Status.BAD_DATA))
+        return Health(xp.maximum(status, found), state.settling.memory < 0.25), status > 0, spoilt
+
+    health, broken, spoilt = kernels.one_kernel(
+        options, judged, state._replace(response=None), status
+    )
     return _blanked(results, broken, spoilt), health, slopes
 
 

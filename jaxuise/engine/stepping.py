@@ -143,7 +143,7 @@ def _step(options: Options, given: Given, regular: bool | None) -> tuple[Stepped
 
 
 def attempt(options: Options, given: Given, faulty: Array, regular: bool) -> tuple[Stepped, Array]:
-    """The paper's step, as one kernel, or else the implicit one. The first may be `DECLINED`."""
+    """The paper's step, which may be `DECLINED`, or else the implicit one."""
 
     def judged(given: Given, faulty: Array) -> tuple[Stepped, Array]:
         stepped, status, allowed = _step(options._replace(unrolled=regular), given, regular)
@@ -156,7 +156,7 @@ def attempt(options: Options, given: Given, faulty: Array, regular: bool) -> tup
             status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
         return stepped, jnp.where(allowed | (not regular), status, np.int32(DECLINED))
 
-    return kernels.one_kernel(options, judged, given, faulty) if regular else judged(given, faulty)
+    return kernels.one_kernel(options, judged, given, faulty)
 
 
 def _values(options: Options, given: Given, faulty: Array) -> tuple[Stepped, Array]:

@@ -69,7 +69,7 @@ def test_it_finds_the_maximum(factor):
 
 
 def test_the_intervals_cover_the_truth():
-    covered = np.abs([scores(ju.fit(plant(), record(seed), **START)) for seed in range(100)]) < 1.96
+    covered = np.abs([scores(ju.fit(plant(), record(seed), **START)) for seed in range(200)]) < 1.96
     assert 0.93 < covered.mean() < 0.97 and covered.mean(0).min() > 0.9
 
 

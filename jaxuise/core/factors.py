@@ -5,14 +5,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg.lapack
 from jax import lax
 from jaxtyping import Bool, Float, Int
-from scipy.linalg import lapack
 
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, namespace, on_host
 from jaxuise.core.linalg import TINY_PRODUCT, diagonal, identity, padded, root, side_by_side
 from jaxuise.core.precision import covariance_slack, epsilon, singular_below
+
+lapack: Any = scipy.linalg.lapack
 
 _TINY = 1600  # entries
 _UNROLLED = 10  # passes
@@ -229,7 +231,7 @@ def factorise(
 ) -> Factored:
     """A square root by pivoted Cholesky, on correlations so that units do not matter."""
     xp, size, dtype = namespace(covariance), covariance.shape[-1], covariance.dtype
-    precision = dtype if precision is None else precision
+    precision = np.dtype(dtype if precision is None else precision)
     deviation = root(diagonal(covariance))
     if xp is np and np.count_nonzero(covariance) == np.count_nonzero(deviation):  # it is diagonal
         return Factored(

@@ -125,11 +125,11 @@ def advance(
         )
         mean = loops.take(every.swapaxes(0, 1), segment.valid - 1)[:, own]
         density = xp.where(counted, made.log_density, 0).sum()
-        calm = xp.zeros_like(counted) if table.index is None else table.index == table.index[-1]
+        calm = xp.zeros_like(counted) if table.places is None else table.places == table.places[-1]
         calm = calm & counted & state.settling.settled
     squares = np.einsum("rkl,rkl->r", white, white) if on_host(white) else (white**2).sum((1, 2))
     state = state._replace(mean=mean, log_likelihood=state.log_likelihood + density - squares / 2)
-    return state, Passed(made, white, *rows, counted, calm)
+    return state, Passed(made, white, rows[0], rows[1], counted, calm)
 
 
 def innovation_width(segment: Segment) -> int:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.core import eval_context
 from threadpoolctl import ThreadpoolController
 
 from jaxuise.core.arrays import broadcasting
@@ -46,7 +47,7 @@ def computing() -> Iterator[None]:
     with (
         jax.enable_x64(True),
         jax.default_device(cpu),
-        jax.core.eval_context(),
+        eval_context(),
         np.errstate(all="ignore"),
         _libraries().limit(limits=1, user_api="blas"),
     ):

@@ -36,17 +36,17 @@ class Table(NamedTuple):
     """A pytree for each step, of which only the distinct ones are stored."""
 
     rows: Any
-    index: Int[Numbers, " steps"] | None = None  # None: each step has its own row
+    places: Int[Numbers, " steps"] | None = None  # None: each step has its own row
 
     def of(self, part: Callable[[Any], Any]) -> "Table":
-        return Table(part(self.rows), self.index)
+        return Table(part(self.rows), self.places)
 
     def at(self, k: Int[Numbers, ""]) -> Any:
-        return loops.take(self.rows, k if self.index is None else loops.take(self.index, k))
+        return loops.take(self.rows, k if self.places is None else loops.take(self.places, k))
 
     def filled(self) -> Any:
         """With a row for every step."""
-        if (index := self.index) is None:
+        if (index := self.places) is None:
             return self.rows
         if on_host(index):
             return jax.tree.map(lambda leaf: leaf[index], self.rows)

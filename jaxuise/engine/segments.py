@@ -34,8 +34,8 @@ class Segment(NamedTuple):
         parts = [xp.roll(u, 1, axis=1), u, data] if u.shape[2] else [data]
         parts = [xp.broadcast_to(part, (runs, *part.shape[1:])) for part in parts]
         data = xp.concatenate(parts, axis=2) if u.shape[2] else parts[0]
-        if plans is not None and plans.index is not None:
-            same = plans.index[1:] == plans.index[:-1]
+        if plans is not None and plans.places is not None:
+            same = plans.places[1:] == plans.places[:-1]
         elif observed is not None:
             same = (observed[1:] == observed[:-1]).all(1)
         else:
@@ -62,7 +62,7 @@ class Segment(NamedTuple):
     def cut(self, cut: Callable[[Numbers, int], Numbers], first: Any, valid: Any) -> "Segment":
         """`cut(array, time axis)` is applied to everything that has one."""
         matrices = jax.tree.map(lambda M: cut(M, 0) if M.ndim == 3 else M, self.matrices)
-        plans = self.plans and Table(self.plans.rows, cut(self.plans.index, 0))
+        plans = self.plans and Table(self.plans.rows, cut(self.plans.places, 0))
         observed = None if self.observed is None else cut(self.observed, 0)
         data, repeats = cut(self.data, 1), cut(self.repeats, 0)
         return Segment(matrices, self.units, plans, data, observed, repeats, first, valid)

@@ -133,7 +133,7 @@ def _blanked(
     results: Results, broken: Bool[Numbers, ""], spoilt: Bool[Numbers, " runs"]
 ) -> Results:
     """NaN for everything if the model is `broken`, and for the runs whose data are `spoilt`."""
-    xp, failed = namespace(results), broken | spoilt
+    xp, failed = namespace(results), namespace(spoilt).logical_or(broken, spoilt)
 
     def runs(leaf: Numbers) -> Numbers:
         return xp.where(xp.expand_dims(failed, tuple(range(1, leaf.ndim))), np.nan, leaf)

@@ -228,7 +228,7 @@ def _schedule(request: Request, gaps: Gaps, call: Call) -> Schedule | None:
     guessed = is_traced(system.R)
     if guessed and (request.method != "likelihood" or system.rank_H is not None):
         return None
-    with np.errstate(all="ignore"), jax.core.eval_context():
+    with np.errstate(all="ignore"):
         model = augment(_outline(system))
         layout, observed = model.layout_for(call.start), None if gaps == "none" else _observed(y)
         found = planning.schedule(request.options(layout), model.matrices, observed, y.shape[-2])

@@ -49,11 +49,9 @@ def _likelihood(moved: Leaves, system: System, records: Records, missing: bool) 
 
 
 def _by_the_score(moved: Leaves, system: System, records: Records) -> tuple[Any, Leaves]:
-    y, u, x0, P0 = records
-    system = _replaced(system, moved)
-    value, slopes = dispatch.score(
-        Call(system, y, y[..., :0] if u is None else u, None if x0 is None else Start(x0, P0), None)
-    )
+    (y, u, x0, P0), system = records, _replaced(system, moved)
+    start = None if x0 is None or P0 is None else Start(x0, P0)
+    value, slopes = dispatch.score(Call(system, y, y[..., :0] if u is None else u, start, None))
     return -value, _noise_pulled(moved, system, jax.tree.map(np.negative, slopes))
 
 

@@ -120,6 +120,7 @@ def test_four_devices(on_one_device, tmp_path):
     assert_same(run_processes(tmp_path, ())[0], on_one_device)
 
 
+@pytest.mark.slow
 def test_two_processes(on_one_device, tmp_path):
     with socket.create_server((LOOPBACK, 0)) as unused:
         port = unused.getsockname()[1]

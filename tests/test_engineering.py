@@ -124,6 +124,12 @@ def test_all_traced_in_float32(float32):
     )
 
 
+def test_float32_in_jax_admits_that_it_cannot_bridge_a_spinning_shafts_dropout(float32):
+    trial = Trial(PLANTS["12 discs at 2000 Hz"], "gap")
+    system, y = trial.system, trial.record()[0]
+    assert "float64" in jax.jit(lambda P0: ju.smooth(system, y, P0=P0))(100.0).message
+
+
 def likelihood(system, y, factors):
     changed = system.replace(Q=system.Q * factors[0], R=system.R * factors[1])
     return ju.log_likelihood(changed.with_priors({0: ju.RandomWalk(7e3 * factors[2])}), y)

@@ -117,6 +117,7 @@ def test_units_change_nothing(gaps):
             assert_close(getattr(found, name) / unit[None], getattr(expected, name), 1e-6)
 
 
+@pytest.mark.slow
 def test_covariances_stay_semidefinite_over_a_million_float32_steps(float32):
     # R varies, so that every step is computed, and one state has no noise.
     steps = 10**6

@@ -68,6 +68,7 @@ def test_it_finds_the_maximum(factor):
     assert_close([fit.values[name] for name in TRUTH], np.exp(best.x), 2e-3)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth():
     covered = np.abs([scores(ju.fit(plant(), record(seed), **START)) for seed in range(200)]) < 1.96
     assert 0.93 < covered.mean() < 0.97 and covered.mean(0).min() > 0.9
@@ -152,6 +153,7 @@ def test_a_prior_from_several_records_with_gaps():
     assert list(ju.fit(start, records, frozen="priors").values) == ["R[0,0]"]
 
 
+@pytest.mark.slow
 def test_physical_parameters_under_the_users_loss():
     d = np.sin(np.arange(60) / 5)[:, None]
 

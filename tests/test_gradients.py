@@ -61,9 +61,9 @@ def scoring(estimator, **options):
     ("estimator", "options", "shape"),
     [
         (ju.ulise, {}, {}),
-        (ju.plise, {}, {"varying": "ABCDGHQR"}),
+        pytest.param(ju.plise, {}, {"varying": "ABCDGHQR"}, marks=pytest.mark.slow),
         (ju.smooth, {"missing": True}, {"gaps": 0.3, "start": False}),
-        (ju.smooth, {"missing": True, "lag": 2}, {"gaps": 0.3}),
+        pytest.param(ju.smooth, {"missing": True, "lag": 2}, {"gaps": 0.3}, marks=pytest.mark.slow),
     ],
 )
 def test_every_argument(estimator, options, shape):
@@ -125,6 +125,7 @@ def test_forward_mode_and_second_order():
 
 
 @pytest.mark.parametrize("method", ["ulise", "smooth"])
+@pytest.mark.slow
 def test_frozen_gains_keep_the_gradient(method):
     """Also where P0 is the fixed point, whose derivative is not yet at its own."""
     system = ju.System(A=0.9, C=[[1], [1]], H=[[1], [0]], G=0.3, Q=0.02, R=[0.3, 0.5])
@@ -157,6 +158,7 @@ def test_the_score_over_settled_segments():
         assert_close(*pair, 1e-10)
 
 
+@pytest.mark.slow
 def test_prior_parameters():
     case = chain(0, 2, gaps=0.2)
     system = ju.System(**case.matrices | {"G": np.eye(3)[:, 1:], "H": np.zeros((2, 2))})

@@ -69,6 +69,7 @@ def test_the_examples_run_and_print_what_the_page_shows(path, tmp_path, monkeypa
 
 
 @each(NOTEBOOKS)
+@pytest.mark.slow
 def test_the_notebook_runs_without_a_warning(path, tmp_path):
     notebook = nbformat.read(path, 4)
     environment = os.environ | {

@@ -193,6 +193,7 @@ def test_the_statistics_have_gradients():
     np.testing.assert_allclose(both(1.0)[1], slope, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_stack_of_systems_shares_its_noise():
     scales = np.array([1.0, 4.0, 100.0])
     systems = jax.vmap(lambda s: CART.replace(Q=s * CART.Q, R=s * CART.R))(scales)

@@ -70,6 +70,7 @@ def test_a_state_saved_by_the_first_release_resumes():
     )
 
 
+@pytest.mark.slow
 def test_closed_loop_in_scan_with_vmap_and_grad():
     system = ju.System(**SMALL)
     y = np.random.default_rng(0).normal(size=(12, 2))

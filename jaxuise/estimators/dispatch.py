@@ -192,22 +192,29 @@ def _in_jax(
 
     def whole(system: System, start: Start | None, y: Array, u: Array, schedule: Any) -> Any:
         start, y, u = jax.tree.map(lambda leaf: leaf.astype(working_dtype()), (start, y, u))
-        results, health = _batched(
-            functools.partial(run, schedule=schedule), gaps, system, start, y, u
-        )
+        each = functools.partial(run, schedule=schedule)
+        results, (status, stable) = _batched(each, gaps, system, start, y, u)
         if y.dtype == np.float32:
-            coarse = _too_coarse(*lax.stop_gradient((system, start, y))) & (health.status == 0)
-            health = health._replace(
-                status=jnp.where(coarse, np.int32(Status.IMPRECISE), health.status)
+            bridges = (
+                request.method == "smooth"
+                and gaps != "none"
+                and any(prior is None for prior in system.priors)
             )
-        return results, health
+            coarse = _too_coarse(*lax.stop_gradient((system, start, y)), bridges=bridges)
+            status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
+        return results, Health(status, stable)
 
     return meshes.automatic(whole, system, start, y, u, schedule)
 
 
-def _too_coarse(system: System, start: Start | None, y: Array) -> Array:
-    """Whether float32 cannot hold the outputs, or their spread at the start, beside the noise."""
+def _too_coarse(system: System, start: Start | None, y: Array, *, bridges: bool) -> Array:
+    """Whether float32 cannot hold the outputs, or their spread at the start, beside the noise.
+
+    A smoother that `bridges` a gap in an unknown input loses and regains one state a step, and the
+    rounding of all those steps adds up.
+    """
     sizes = jnp.where(jnp.isfinite(y), abs(y), 0).reshape(-1, system.l).max(0)
+    sizes *= 4 * system.n if bridges else 1
     if start is not None:
         sensors = (system.C if system.C.ndim == 2 else system.C[0]).astype(y.dtype)
         sizes = jnp.maximum(sizes, (abs(sensors) * root(diagonal(start.P0))).max(1))

@@ -23,6 +23,11 @@ def _constant(codes: Any) -> Any:
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), codes)
 
 
+def _unless(sound: Any, change: Any) -> Any:
+    """NaN if it is not `sound`, by a product, so that a reverse derivative is NaN too."""
+    return change * jnp.where(sound, 1, np.nan).astype(change.dtype)
+
+
 def _pushed(function: Callable[[Any], Any], numbers: Any, tangents: Any) -> Any:
     """`jax.jvp` along only those leaves that move."""
     leaves, structure = jax.tree.flatten(numbers)
@@ -52,17 +57,14 @@ def differentiated_as(
         if shortcut and (found := shortcut(options, primals, tangents[0])):
             return found
         results, codes = function(options, *primals)
-        again, change = _pushed(
-            lambda numbers: smooth(options, numbers, *primals[1:]), primals[0], tangents[0]
-        )
+        numbers, *others = primals
+        again, change = _pushed(lambda moved: smooth(options, moved, *others), numbers, tangents[0])
         # Covariances need twice the digits. Without them, no derivative may pass for sound.
         exact, rough = jax.lax.stop_gradient((results.log_likelihood, again.log_likelihood))
         agree = abs(rough - exact) <= 1 + 1e-3 * abs(exact)
-        poison = jnp.where((agree | jnp.isnan(exact)).all(), 1, np.nan).astype(exact.dtype)
-        change = jax.tree.map(lambda leaf: leaf * poison, change)
-        change = change._replace(
-            log_likelihood=change.log_likelihood * jnp.where(agree, 1, np.nan).astype(exact.dtype)
-        )
+        shared = (agree | jnp.isnan(exact)).all()
+        change = jax.tree.map(lambda leaf: _unless(shared, leaf), change)
+        change = change._replace(log_likelihood=_unless(agree, change.log_likelihood))
         return (results, codes), (change, _constant(codes))
 
     return function
@@ -103,18 +105,13 @@ def _second_order(options: Options, primals: Any, tangents: Any) -> Any:
 def _by_the_score(options: Options, primals: Any, tangent: Problem) -> Any:
     """The commonest derivative: of the likelihood, for constant Q and R and for P0."""
     others = jax.tree.leaves(_with_noise(tangent, Score(None, None, None)))
-    if (
-        options.method != "likelihood"
-        or primals[0].matrices.varies("QR")
-        or any(map(_moving, others))
-    ):
+    constant = not primals[0].matrices.varies("QR")
+    if options.method != "likelihood" or not constant or any(map(_moving, others)):
         return None
     results, health, slopes = _scored(options, *primals)
-    failed = jnp.where(jnp.isnan(results.log_likelihood), np.nan, 0).astype(slopes.Q.dtype)[
-        :, None, None
-    ]
     pairs = zip(slopes, _noise(tangent), strict=True)
-    change = sum(((slope + failed) * one).sum((1, 2)) for slope, one in pairs if _moving(one))
+    change = sum((slope * one).sum((1, 2)) for slope, one in pairs if _moving(one))
+    change = _unless(~jnp.isnan(results.log_likelihood), change)
     return (results, health), (results._replace(log_likelihood=change), _constant(health))
 
 

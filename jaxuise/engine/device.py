@@ -161,16 +161,16 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
         )
 
     def visit(carry: Any, where: tuple[Numbers, ...]) -> Any:
-        (later, noted, _), (turn, index, start, valid) = carry, where
+        (later, noted, *_), (turn, index, start, valid) = carry, where
         segment, before = _cut(record, start, valid, length), loops.take(noted, index)
 
-        def merged(new: Numbers, old: Numbers) -> Numbers:
-            return jnp.where(jnp.expand_dims(segment.counted, range(1, new.ndim - 1)), new, old)
-
         def keep(carry: Any, new: Any) -> Any:
-            (_, noted, results), (state, later, parts) = carry, new
-            parts = jax.tree.map(merged, parts, loops.window(results, start, length, 1))
-            return later, loops.put(noted, index + 1, state), _written(results, parts, start)
+            (_, noted, results, second), (state, later, parts) = carry, new
+            noted, second = (
+                loops.put(noted, index + 1, state),
+                loops.choose(index == 1, parts, second),
+            )
+            return later, noted, _written(results, parts, start), second
 
         settled = before.settling.settled & (later.settling.settled | (turn < count - 1))
         either = lambda frozen, later: run(frozen, before, later, segment, turn)  # noqa: E731
@@ -181,6 +181,7 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
     noted = loops.put(loops.zeros(after, count + 1), 0, _with_blank_gains(state, after))
     order = np.r_[: count - 1, count - 1 : -1 : -1].astype(np.int32)
     visits = np.arange(len(order), dtype=np.int32), order, starts[order], valid[order]
-    start = loops.zeros(later), noted, _blank(parts, record.length)
-    later, noted, results = loops.scan(visit, start, visits)[0]
-    return loops.take(noted, jnp.int32(count)), later, results
+    start = loops.zeros(later), noted, _blank(parts, record.length), loops.zeros(parts)
+    later, noted, results, second = loops.scan(visit, start, visits)[0]
+    # The short segment came last, and wrote over the start of the second.
+    return loops.take(noted, jnp.int32(count)), later, _written(results, second, starts[1])

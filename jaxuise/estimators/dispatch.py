@@ -2,9 +2,8 @@
 
 import functools
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,17 +18,15 @@ from jaxuise.core.problem import Layout, Method, Options, Problem
 from jaxuise.core.results import Results, Signal
 from jaxuise.core.score import Score
 from jaxuise.core.status import Status
-from jaxuise.engine import derivatives, planning, solve
+from jaxuise.engine import derivatives, solve
 from jaxuise.engine.planning import Schedule
 from jaxuise.engine.solve import Health
-from jaxuise.estimators import diagnosis, meshes
+from jaxuise.estimators import diagnosis, foresight, meshes
 from jaxuise.estimators.arguments import Call, Start
+from jaxuise.estimators.foresight import Gaps
 from jaxuise.model.augment import augment, in_numpy
-from jaxuise.model.priors import Matern
 from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
-
-Gaps = Literal["none", "shared", "own"]
 
 # Steps of all runs, from which a program compiled for the whole record earns its compilation.
 _LARGE, _LARGE_STEP_BY_STEP = 2**18, 2**15
@@ -55,20 +52,18 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
     if request.lag is not None and request.lag >= y.shape[-2] - 1:
         request = request._replace(lag=None)
     eager = not is_traced(system, y, u, start)
-    gaps = _gaps(y, missing, strict=eager)
+    gaps = foresight.gaps(y, missing, strict=eager)
     if eager and request.method in ("smooth", "likelihood"):
         diagnosis.require_independent_inputs(system)
-    if eager and not request.parallel and _suits_the_host(call, gaps):
+    if eager and not request.parallel and _suits_the_host(request, call, gaps):
         results, health, _ = _on_host(request, gaps, system, start, y, u)
-        results = jax.device_put(
-            jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), results)
-        )
+        results = jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), results)
+        results = jax.device_put(results)
     else:
         parallel = jax.default_backend() != "cpu" if request.parallel is None else request.parallel
         request = request._replace(parallel=parallel)
-        results, health = _in_jax(
-            request, gaps, system, start, y, u, _schedule(request, gaps, call)
-        )
+        schedule = foresight.schedule(request.options, gaps, call)
+        results, health = _in_jax(request, gaps, system, start, y, u, schedule)
     if is_traced(results, health):  # inside jit, even if no argument is traced
         return results, jnp.asarray(health.status)
     return results, jax.device_put(np.int32(diagnosis.reported(system, y, request.method, health)))
@@ -76,51 +71,30 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
 
 def score(call: Call) -> tuple[float, Score]:
     """The log-likelihood of all the runs of a concrete call, and its gradient. NaN if they fail."""
-    gaps = _gaps(call.y, None, strict=False)
+    gaps = foresight.gaps(call.y, None, strict=False)
     results, _, slopes = _on_host(Request("score"), gaps, call.system, call.start, call.y, call.u)
-    with np.errstate(all="ignore"):
-        slopes = jax.tree.map(
-            lambda slope: slope.reshape(-1, *slope.shape[-2:]).sum(0).astype(working_dtype()),
-            slopes,
-        )
-    return results.log_likelihood.sum(), slopes
+
+    def total(slope: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return slope.reshape(-1, *slope.shape[-2:]).sum(0).astype(working_dtype())
+
+    return results.log_likelihood.sum(), jax.tree.map(total, slopes)
 
 
-def _suits_the_host(call: Call, gaps: Gaps) -> bool:
+def _suits_the_host(request: Request, call: Call, gaps: Gaps) -> bool:
     y, steps = call.y, call.y.shape[-2]
     if isinstance(y, jax.Array) and len(y.sharding.device_set) > 1:
         return False
-    if gaps == "own" and jax.default_backend() == "cpu":
+    on_cpu = jax.default_backend() == "cpu"
+    if gaps == "own" and on_cpu:
         return True
     if gaps == "shared" and call.system.steps is None:
-        steps = min(steps, _UNSETTLED * (~_observed(y)).any(1).sum())
+        steps = min(steps, _UNSETTLED * (~foresight.observed(y)).any(1).sum())
     elif call.system.steps is None:
         steps = 0
-    return math.prod(y.shape[:-1]) < _LARGE and steps < _LARGE_STEP_BY_STEP
-
-
-def _observed(y: Numbers) -> np.ndarray:
-    """Of the first run."""
-    return ~np.isnan(np.asarray(y).reshape(-1, *y.shape[-2:])[0])
-
-
-def _readable(y: Numbers) -> bool:
-    return not is_traced(y) and getattr(y, "is_fully_addressable", True)
-
-
-def _gaps(y: Numbers, missing: bool | None, *, strict: bool) -> Gaps:
-    if not _readable(y):
-        return "none" if not missing else "shared" if y.ndim == 2 else "own"
-    values = np.asarray(y)
-    with np.errstate(all="ignore"):
-        if np.isfinite(np.einsum("i->", values.ravel())):  # the quickest pass over a long record
-            return "none"
-    if strict:
-        diagnosis.require_measurements(values, gaps=missing is not False)
-    absent = np.isnan(values).reshape(-1, *values.shape[-2:])
-    if missing is False or not absent.any():
-        return "none"
-    return "shared" if (absent[1:] == absent[:1]).all() else "own"
+    # The smoother's settled stretches are no quicker compiled.
+    short = math.prod(y.shape[:-1]) < _LARGE or (on_cpu and request.method == "smooth")
+    return short and steps < _LARGE_STEP_BY_STEP
 
 
 def _batched(run: Any, gaps: Gaps, system: System, start: Start | None, y: Any, u: Any) -> Any:
@@ -139,32 +113,32 @@ def _batched(run: Any, gaps: Gaps, system: System, start: Start | None, y: Any, 
         observed = None if gaps == "none" else ~xp.isnan(y[0])
         return run(layout, Problem(model.matrices, x0, P0, y, u, observed), model.status)
 
-    def shaped(part: Any) -> Any:
-        if isinstance(part, Signal):
-            return Signal(shaped(part.value), *jax.tree.map(lambda leaf: leaf[0], part[1:]))
-        return part.reshape(batch + part.shape[1:])
-
     parts = flat(x0, 1), flat(y, 2), flat(u, 2)
     if gaps != "own":
         results, health, *rest = group(*parts)
-        results, *rest = jax.tree.map(
-            shaped, (results, *rest), is_leaf=lambda part: isinstance(part, Signal)
-        )
-        return results, health, *rest
+        return _shaped(batch, results), health, *_shaped(batch, rest)
 
     def one(parts: Any) -> Any:
         return group(*(part[None] for part in parts))
 
     if xp is np:
-        results, health, *rest = loops.stacked([one(each) for each in zip(*parts, strict=True)])
+        found = loops.stacked([one(each) for each in zip(*parts, strict=True)])
     else:
-        results, health, *rest = (
-            lax.map(one, parts) if jax.default_backend() == "cpu" else jax.vmap(one)(parts)
-        )
-    results, *rest = jax.tree.map(
-        lambda leaf: leaf.reshape(batch + leaf.shape[2:]), (results, *rest)
-    )
+        found = lax.map(one, parts) if jax.default_backend() == "cpu" else jax.vmap(one)(parts)
+    results, health, *rest = found
+    results, rest = jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[2:]), (results, rest))
     return results, health.overall(), *rest
+
+
+def _shaped(batch: tuple[int, ...], tree: Any) -> Any:
+    """With the user's batch axes. The uncertainty, which the runs share, has none."""
+
+    def shaped(part: Any) -> Any:
+        if isinstance(part, Signal):
+            return Signal(shaped(part.value), *jax.tree.map(lambda leaf: leaf[0], part[1:]))
+        return part.reshape(batch + part.shape[1:])
+
+    return jax.tree.map(shaped, tree, is_leaf=lambda part: isinstance(part, Signal))
 
 
 def _on_host(
@@ -219,39 +193,3 @@ def _too_coarse(system: System, start: Start | None, y: Array, *, bridges: bool)
         sensors = (system.C if system.C.ndim == 2 else system.C[0]).astype(y.dtype)
         sizes = jnp.maximum(sizes, (abs(sensors) * root(diagonal(start.P0))).max(1))
     return (checks.rounding(sizes, system.R.astype(y.dtype)) > ROUNDING_ALLOWED).any()
-
-
-def _schedule(request: Request, gaps: Gaps, call: Call) -> Schedule | None:
-    """The plans, made on the host, if nothing that they depend on is traced.
-
-    That holds when the noise is tuned, or only the data are traced. Then none is compiled.
-    """
-    system, y = call.system, call.y
-    timing = [(prior.timescale, system.dt) for prior in system.priors if isinstance(prior, Matern)]
-    if is_traced(system.A, system.G, system.C, system.H, timing):
-        return None
-    if gaps == "own" or (gaps == "shared" and not _readable(y)):
-        return None
-    guessed = is_traced(system.R)
-    if guessed and (request.method != "likelihood" or system.rank_H is not None):
-        return None
-    with np.errstate(all="ignore"):
-        model = augment(_outline(system))
-        layout, observed = model.layout_for(call.start), None if gaps == "none" else _observed(y)
-        found = planning.schedule(request.options(layout), model.matrices, observed, y.shape[-2])
-    # R only sets the units. A guess at it will do where nothing is faint enough for them to matter.
-    return None if guessed and found and not found.well_conditioned else found
-
-
-def _outline(system: System) -> System:
-    """In NumPy, with ones for what is traced. A traced R becomes the size of each sensor's row."""
-    outline = in_numpy(
-        jax.tree.map(lambda leaf: np.ones(leaf.shape) if is_traced(leaf) else leaf, system)
-    )
-    if not is_traced(system.R):
-        return outline
-    C, H = (
-        abs(M if M.ndim == 3 else M[None]).max((0, 2), initial=0) for M in (outline.C, outline.H)
-    )
-    sizes = np.maximum(C, H)
-    return eqx.tree_at(lambda old: old.R, outline, np.diag(np.where(sizes > 0, sizes, 1) ** 2))

@@ -150,6 +150,8 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
     )
 
     def run(frozen: bool, before: Filtered, later: Any, segment: Segment, turn: Numbers) -> Any:
+        if not options.differentiable:  # or XLA would hoist this out of its loop, and always do it
+            before, later = lax.optimization_barrier((before, later))
         state, passed = advance(
             options, frozen, before if frozen else sweeps.without_gains(before), segment
         )

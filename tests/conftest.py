@@ -1,24 +1,16 @@
 import gc
-import os
 from pathlib import Path
 
 import jax
 import matplotlib
 import pytest
-from jax._src import compiler
 from threadpoolctl import threadpool_limits
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# The tests run tiny problems, so their time goes to tracing and compiling. XLA's older emitters
-# save a third of that. It aborts on a flag that it does not know, so they are asked for by version.
+# The tests run tiny problems, so their time goes to compiling.
 jax.config.update("jax_disable_most_optimizations", True)
-OLD_EMITTERS = jax.__version_info__ < (0, 11)
-if OLD_EMITTERS:
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
-gc.set_threshold(100_000, 50, 100)
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 threadpool_limits(1)  # each worker has one core
 matplotlib.use("Agg")
 
@@ -35,18 +27,9 @@ def data():
 @pytest.fixture(scope="module")
 def optimised():
     """XLA as users have it."""
-    given = compiler.get_compile_options
-
-    def options(*args, **kwargs):
-        made = given(*args, **kwargs)
-        made.env_option_overrides = [("xla_cpu_use_fusion_emitters", True)] * OLD_EMITTERS
-        return made
-
     jax.clear_caches()
     jax.config.update("jax_disable_most_optimizations", False)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(compiler, "get_compile_options", options)
-        yield
+    yield
     jax.config.update("jax_disable_most_optimizations", True)
 
 

@@ -87,6 +87,11 @@ def test_a_constant_that_no_sensor_sees_is_no_divergence():
     assert jax.jit(lambda y: ju.ulise(system, y, P0=1))(np.ones((12, 1))).ok
 
 
+def test_a_single_sample_is_no_divergence():
+    system = ju.examples.fault(3).system
+    assert jax.jit(lambda y: ju.ulise(system, y, P0=1))(np.ones((1, 5))).ok
+
+
 def test_float32_that_cannot_carry_the_readings_is_not_ok(float32):
     system, y = scalar(0.5), np.full((12, 1), 5e6)
     with pytest.warns(ju.EstimationWarning, match="float32 rounds 'y1'.*float64"):

@@ -103,6 +103,7 @@ def values(
     state, results, slopes, record = _recursions(options, problem, spreads, schedule)
     observed = problem.observed
     complete = xp.asarray(True) if observed is None else observed[-2:].all()
+    complete &= record.length > 1  # in step 0 the state stands still, so it shows no mode
 
     def judged(state: Filtered, status: Numbers) -> tuple[Health, Numbers, Numbers]:
         ranks = (

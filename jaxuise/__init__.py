@@ -32,11 +32,15 @@ if TYPE_CHECKING:
     from jaxuise.io.model import save_model as save_model
     from jaxuise.io.record import read_record as read_record
     from jaxuise.model.discretize import discretize as discretize
+    from jaxuise.model.priors import Jumps as Jumps
     from jaxuise.model.priors import Matern as Matern
     from jaxuise.model.priors import RandomWalk as RandomWalk
+    from jaxuise.model.priors import Sparse as Sparse
     from jaxuise.model.priors import White as White
     from jaxuise.model.system import System as System
     from jaxuise.montecarlo.study import monte_carlo as monte_carlo
+    from jaxuise.nonlinear.system import NonlinearSystem as NonlinearSystem
+    from jaxuise.switched.bank import Switched as Switched
 
 __version__ = "0.1.0"
 
@@ -44,9 +48,11 @@ _HOMES = {
     "DataError": "errors",
     "EstimationWarning": "errors",
     "JaxuiseError": "errors",
+    "Jumps": "model.priors",
     "Matern": "model.priors",
     "ModelError": "errors",
     "RandomWalk": "model.priors",
+    "Sparse": "model.priors",
     "System": "model.system",
     "White": "model.priors",
     "analyze": "analysis.conditions",
@@ -65,6 +71,8 @@ _HOMES = {
     "simulate": "estimators.simulation",
     "monte_carlo": "montecarlo.study",
     "steady_state": "analysis.steady",
+    "NonlinearSystem": "nonlinear.system",
+    "Switched": "switched.bank",
 }
 _MODULES = {"examples": "examples", "online": "estimators.online"}
 

@@ -10,7 +10,8 @@ import jaxuise as ju
 
 PACKAGE = Path(ju.__file__).parent
 STAGES = (
-    "errors core engine model plot estimators analysis montecarlo fitting examples io cli __main__"
+    "errors core engine model plot estimators nonlinear switched "
+    "analysis montecarlo fitting examples io cli __main__"
 )
 
 

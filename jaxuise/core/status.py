@@ -22,11 +22,13 @@ class Status(enum.IntEnum):
     BAD_R = 7
     NOT_FINITE = 8
     IMPRECISE = 9  # reported only if nothing else is
+    NOT_CONVERGED = 10  # likewise
+    BAD_FUNCTION = 11
 
     @property
     def _spoils(self) -> bool:
         """Whether it raises, or leaves NaN. The others warn, and keep their numbers."""
-        return Status.DIVERGING < self < Status.IMPRECISE
+        return self not in (Status.OK, Status.DIVERGING, Status.IMPRECISE, Status.NOT_CONVERGED)
 
     @property
     def message(self) -> str:
@@ -64,5 +66,13 @@ _MESSAGES = {
         "float32 cannot carry this problem: its rounding of y, or of P0, is not small beside a "
         'sensor\'s noise. Work in float64, by jax.config.update("jax_enable_x64", True), or '
         "subtract an offset from y, or leave P0 out if nothing is known of the start."
+    ),
+    Status.NOT_CONVERGED: (
+        "The smoother's iteration has not converged, so this is not the most probable trajectory. "
+        "Check that the model, the start and any bounds suit the record, and work in float64."
+    ),
+    Status.BAD_FUNCTION: (
+        "f or h, or one of their derivatives, is not finite at the estimate. Guard roots, "
+        "logarithms and divisions, or give a better x0."
     ),
 }

@@ -31,6 +31,8 @@ class Estimate(eqx.Module):
             model its entries are independent with unit variance. NaN where a step has fewer.
         log_likelihood: The log-density of the innovations, for each run.
         status: One `Status` code for the whole call.
+        outliers: Which readings were discounted, for a system `with_outliers`, and otherwise None.
+        mode_probability: Of each of `modes`, for a `Switched` system, and otherwise None.
     """
 
     x: Float[Array, "*batch T n"]
@@ -47,6 +49,10 @@ class Estimate(eqx.Module):
     inputs: tuple[str, ...] = eqx.field(static=True)
     _labels: Labels = eqx.field(static=True, default_factory=Labels)
     _used: Int[Array, " 2+p"] | None = None  # 1 for smoothing, for a start, and for each prior
+    outliers: Bool[Array, "*batch T l"] | None = None
+    mode_probability: Float[Array, "*batch T modes"] | None = None
+    modes: tuple[str, ...] = eqx.field(static=True, default=())
+    _failed_at: Int[Array, ""] | None = None  # the step that `status` is about, or -1
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -56,7 +62,9 @@ class Estimate(eqx.Module):
     @property
     def message(self) -> str:
         """The status in words, with the remedy."""
-        return Status(int(np.max(np.asarray(self.status)))).message
+        worst = np.argmax(codes := np.ravel(self.status))
+        step = -1 if self._failed_at is None else np.ravel(self._failed_at)[worst]
+        return f"At step {step}: " * bool(step >= 0) + Status(int(codes[worst])).message
 
     def to_pandas(self) -> Any:
         """One run as a DataFrame: each state and input, followed by its `_std` column.

@@ -9,11 +9,12 @@ from jaxuise.errors import JaxuiseError
 from jaxuise.estimators import arguments, dispatch
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.estimate import Estimate, context
+from jaxuise.estimators.extension import Extension
 from jaxuise.model.system import System
 
 
 def ulise(
-    system: System,
+    system: System | Extension,
     y: Any,
     u: Any = None,
     *,
@@ -50,7 +51,7 @@ def ulise(
 
 
 def plise(
-    system: System,
+    system: System | Extension,
     y: Any,
     u: Any = None,
     *,
@@ -69,7 +70,7 @@ def plise(
 
 
 def smooth(
-    system: System,
+    system: System | Extension,
     y: Any,
     u: Any = None,
     *,
@@ -96,7 +97,7 @@ def smooth(
 
 
 def log_likelihood(
-    system: System,
+    system: System | Extension,
     y: Any,
     u: Any = None,
     *,
@@ -111,13 +112,23 @@ def log_likelihood(
     those of `ulise`. Under `jit`, `vmap` or `grad`, bad ones give NaN.
     """
     request = Request("likelihood", parallel=parallel)
+    if isinstance(system, Extension):
+        return system._log_likelihood(request, y, u, x0, P0, missing)
     call = arguments.call(system, y, u, x0, P0)
     return dispatch.estimate(request, call, missing)[0].log_likelihood
 
 
 def _estimate(
-    request: Request, system: System, y: Any, u: Any, x0: Any, P0: Any, missing: bool | None
+    request: Request,
+    system: System | Extension,
+    y: Any,
+    u: Any,
+    x0: Any,
+    P0: Any,
+    missing: bool | None,
 ) -> Estimate:
+    if isinstance(system, Extension):
+        return system._estimate(request, y, u, x0, P0, missing)
     call = arguments.call(system, y, u, x0, P0)
     results, status = dispatch.estimate(request, call, missing)
     x, d, innovation, log_likelihood = results

@@ -23,6 +23,7 @@ from jaxuise.engine.stepping import Given, Memory
 from jaxuise.errors import DataError, ModelError
 from jaxuise.estimators import arguments, diagnosis
 from jaxuise.estimators.arguments import Start
+from jaxuise.estimators.extension import Extension
 from jaxuise.model import findings, unread, validation
 from jaxuise.model.augment import Augmented, augment, in_numpy
 from jaxuise.model.export import exportable
@@ -66,8 +67,10 @@ class Update(NamedTuple):
         return self.status == Status.OK.value
 
 
-def init(system: System, *, x0: Any = None, P0: Any = None) -> State:
+def init(system: System | Extension, *, x0: Any = None, P0: Any = None) -> State:
     """The state before y[0]. `x0` and `P0` are as for `ulise`."""
+    if isinstance(system, Extension):
+        return system._init(x0, P0)
     system, start = arguments.opening(system, x0, P0)
     if not validation.is_traced(system):
         if cause := findings.rank_failure(system):
@@ -90,7 +93,7 @@ def _first_numbers(system: System, start: Start | None) -> Any:
 
 
 def step(
-    system: System,
+    system: System | Extension,
     state: State,
     y: Any,
     u: Any = None,
@@ -111,6 +114,8 @@ def step(
     Under `jit` it sets `status`, and makes this estimate and all later ones NaN.
     """
     _require_state(state)
+    if isinstance(system, Extension):
+        return system._step(state, y, u, previous_u, full_cov)
     y, u, previous_u = arguments.sample(system, y, u, previous_u)
     operands = system, state, y, u, previous_u, full_cov
     if validation.is_traced(state.numbers, y):
@@ -204,9 +209,13 @@ def _step(
 
 @jax.jit
 @broadcasting
-def latest(system: System, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
+def latest(
+    system: System | Extension, state: State
+) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
     """d[k] and its standard deviation straight after y[k]. What needs y[k + 1] is NaN."""
     _require_state(state)
+    if isinstance(system, Extension):
+        return system._latest(state)
     options, model = _at(system, state)
     d, begun = stepping.latest(options, state.numbers, model.matrices), state.step > 0
     return jnp.where(begun, d.value[0, 0], jnp.nan), jnp.where(begun, d.std[0, 0], jnp.inf)

@@ -38,8 +38,9 @@ def exportable(kind: _Type) -> _Type:
     def build(aux_data: dict[str, Any], children: Sequence[Any]) -> Any:
         module: Any = object.__new__(kind)
         module.__dict__.update(zip(dynamic, children, strict=True))
-        for key, own in static.items():
-            module.__dict__[key] = getattr(own, "from_json", _tuples)(aux_data[key])
+        for key, own in static.items():  # a field that is newer than the file has a default
+            value = aux_data[key] if key in aux_data else getattr(kind, key)
+            module.__dict__[key] = getattr(own, "from_json", _tuples)(value)
         return module
 
     jax.export.register_pytree_node_serialization(

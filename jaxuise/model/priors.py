@@ -26,13 +26,13 @@ class Shaping(NamedTuple):
 class Prior(eqx.Module):
     """A random process for one input. Its parameters are leaves of the pytree."""
 
-    std: eqx.AbstractVar[Float[Array, ""]]
-
     @abc.abstractmethod
     def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping: ...
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_shown(value)}" for name, value in vars(self).items())
+        shown = (
+            f"{name}={_shown(value)}" for name, value in vars(self).items() if value is not None
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
@@ -50,15 +50,59 @@ class White(Prior):
 
 
 class RandomWalk(Prior):
-    """An input that changes by `std` a step, from an unknown value. With 0 it is a constant."""
+    """An input that changes by `std` a step, from an unknown value. With 0 it is a constant.
+
+    With `per`, it changes by `std` in that much time, in the units of `dt`: a step then has the
+    variance std² dt / per, which suits uneven steps.
+    """
 
     std: Float[Array, ""]
+    per: float | None = eqx.field(static=True, default=None)
 
-    def __init__(self, std: Float[ArrayLike, ""]) -> None:
+    def __init__(self, std: Float[ArrayLike, ""], *, per: float | None = None) -> None:
         self.std = _parameter("RandomWalk's std", std, or_zero=True)
+        if validation.is_traced(per):
+            raise ModelError("RandomWalk's per is traced. Give a plain number, and vary std.")
+        if per is not None:
+            _parameter("RandomWalk's per", per)
+        self.per = None if per is None else float(per)
 
     def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
-        variance = (self.std**2).reshape(1, 1)
+        xp, variance = namespace(self, dt), (self.std**2).reshape(1, 1)
+        share = 1 if self.per is None else (xp.asarray(dt) / self.per)[..., None, None]
+        return Shaping(xp.ones_like(variance), variance * share, None)
+
+
+class HeavyTailed(Prior):
+    """Driven by Cauchy noise. `_shaping` gives the Gaussian process that `smooth` reweights."""
+
+    scale: Float[Array, ""]
+
+    def __init__(self, scale: Float[ArrayLike, ""]) -> None:
+        self.scale = _parameter(f"{type(self).__name__}'s scale", scale)
+
+
+class Sparse(HeavyTailed):
+    """An input that is near zero but for a few steps, such as a blow.
+
+    Each d[k] is drawn afresh from a Cauchy distribution. Half of them are within `scale` of zero,
+    so it is the size of the quiet input, and not of a blow.
+    """
+
+    def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
+        variance = (self.scale**2).reshape(1, 1)
+        return Shaping(namespace(variance).zeros_like(variance), variance, variance)
+
+
+class Jumps(HeavyTailed):
+    """An input that stays level but for a few jumps, from an unknown value, such as a switch.
+
+    Each d[k + 1] - d[k] is drawn from a Cauchy distribution. Half of them are within `scale` of
+    zero, so it is the size of the creep between jumps, and not of a jump.
+    """
+
+    def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
+        variance = (self.scale**2).reshape(1, 1)
         return Shaping(namespace(variance).ones_like(variance), variance, None)
 
 

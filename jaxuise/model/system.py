@@ -1,7 +1,6 @@
 """The linear system with known and unknown inputs."""
 
-import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +11,11 @@ from jaxtyping import Array, Float
 
 from jaxuise.errors import ModelError, suggestion
 from jaxuise.model import convert, labels, validation
+from jaxuise.model.bounds import Limits, limits, named
 from jaxuise.model.export import exportable
 from jaxuise.model.integrals import sampled_matrices
 from jaxuise.model.labels import Axis, Matrix
-from jaxuise.model.priors import Matern, Prior, RandomWalk, White
+from jaxuise.model.priors import Jumps, Matern, Prior, RandomWalk, Sparse, White
 from jaxuise.model.timing import SampleTime, Step
 from jaxuise.model.validation import LETTERS
 
@@ -33,7 +33,7 @@ _SIDES = {
     "R": ("outputs", "outputs"),
 }
 
-for _prior in (White, RandomWalk, Matern):
+for _prior in (White, RandomWalk, Matern, Sparse, Jumps):
     exportable(_prior)
 
 
@@ -75,6 +75,7 @@ class System(eqx.Module):
         states, inputs, controls, outputs: Names for x, d, u and y. By default x1, x2, and so on.
         rank_H: The rank that H is meant to have at every step. An H that is nearly of that rank, as
             after rounding, is taken as having it. Any other is refused.
+        angles: The names of the outputs and states that are angles in radians, and so wrap at ±π.
     """
 
     A: Float[Array, "*steps n n"]
@@ -94,6 +95,9 @@ class System(eqx.Module):
     rank_H: int | None = eqx.field(static=True)
     _aliases: tuple[tuple[str, ...], ...] = eqx.field(static=True)  # of each role's Axis
     _origin: _Origin = eqx.field(static=True)
+    angles: tuple[str, ...] = eqx.field(static=True, default=())
+    outliers: tuple[str, ...] = eqx.field(static=True, default=())  # the sensors that may have some
+    _bounds: tuple[tuple[str, Limits], ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
@@ -112,6 +116,7 @@ class System(eqx.Module):
         controls: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         rank_H: int | None = None,
+        angles: Sequence[str] = (),
     ) -> None:
         given = {"A": A, "C": C, "G": G, "H": H, "B": B, "D": D}
         read = {
@@ -146,6 +151,8 @@ class System(eqx.Module):
         if rank_H is not None and rank_H not in range(min(l, p) + 1):
             raise ModelError(f"rank_H is {rank_H!r}, but H is {l} x {p}. Give 0 to {min(l, p)}.")
         self.rank_H = None if rank_H is None else int(rank_H)
+        self.angles = _among(angles, self.outputs + self.states, "output or state", counted=())
+        self.outliers, self._bounds = (), ()
 
         lengths = time_axes(self)
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
@@ -210,13 +217,18 @@ class System(eqx.Module):
         """The length of the time axis, or None if nothing varies with time."""
         return next(iter(time_axes(self).values()), None)
 
+    @property
+    def bounds(self) -> dict[str, Limits]:
+        """(lower, upper) for each input or state that has any, with None for an open side."""
+        return dict(self._bounds)
+
     def replace(self, **changes: Any) -> "System":
         """A copy with some of the constructor's arguments changed, and checked as they are there.
 
-        Priors stay with their inputs. It works under `jit`, `vmap` and `grad`. A new `dt` does not
-        discretise again.
+        Priors, bounds, outliers and angles stay with their signals. It works under `jit`, `vmap`
+        and `grad`. A new `dt` does not discretise again.
         """
-        arguments = {name: getattr(self, name) for name in (*MATRICES, "rank_H")}
+        arguments = {name: getattr(self, name) for name in (*MATRICES, "rank_H")} | {"angles": ()}
         arguments |= {"dt": self._dt} | {role: axis(self, role) for role in LETTERS}
         for name in changes:
             if name not in arguments:
@@ -231,14 +243,40 @@ class System(eqx.Module):
                     "replace(dt=...) keeps the A, B, G and Q that were discretised for the old dt. "
                     "For another sample time, call discretize on the continuous matrices."
                 )
-        if all(prior is None for prior in self.priors):
-            return system
-        if system.p != self.p:
-            raise ModelError(
-                f"The number of unknown inputs changes from {self.p} to {system.p}, so their "
-                "priors cannot be kept. Build a new System and call with_priors on it."
-            )
-        return system.with_priors(dict(enumerate(self.priors)))
+        return system._with_assumptions_of(self, angles="angles" not in changes)
+
+    def _with_assumptions_of(self, old: "System", *, angles: bool) -> "System":
+        """Each goes to the signal at the same position, which may have another name."""
+
+        def moved(what: str, name: str, *roles: str) -> str:
+            role = next(role for role in roles if name in getattr(old, role))
+            before, after = getattr(old, role), getattr(self, role)
+            if len(before) != len(after):
+                raise ModelError(
+                    f"The number of {role.replace('inputs', 'unknown inputs')} changes from "
+                    f"{len(before)} to {len(after)}, so their {what} cannot be kept. Build a new "
+                    "System and state them again."
+                )
+            return after[before.index(name)]
+
+        stated: dict[str, Any] = {
+            "outliers": tuple(moved("outliers", name, "outputs") for name in old.outliers),
+            "_bounds": tuple((moved("bounds", n, "inputs", "states"), b) for n, b in old._bounds),
+        }
+        if angles:
+            roles = [(n, r) for r in ("outputs", "states") for n in old.angles]
+            kept = (moved("angles", n, r) for n, r in roles if n in getattr(old, r))
+            stated["angles"] = _among(kept, self.outputs + self.states, "output or state")
+        priors = zip(old.inputs, old.priors, strict=True)
+        return self._with(**stated).with_priors(
+            {moved("priors", name, "inputs"): prior for name, prior in priors if prior is not None}
+        )
+
+    def _with(self, **fields: Any) -> "System":
+        """A copy with these fields, unchecked."""
+        system = object.__new__(System)
+        system.__dict__.update(self.__dict__ | fields)
+        return system
 
     def with_priors(self, priors: Mapping[Any, Prior | None]) -> "System":
         """A copy with priors on some inputs, given by name or index. None removes a prior."""
@@ -246,26 +284,43 @@ class System(eqx.Module):
             raise ModelError("Give the priors as a dictionary, such as {0: RandomWalk(std=0.1)}.")
         chosen: dict[int, Prior | None] = {}
         for key, prior in priors.items():
-            index = self._input_index(key)
+            index = self.inputs.index(named(key, self.inputs, "unknown input"))
             if index in chosen:
                 raise ModelError(f"The input {self.inputs[index]!r} has two priors. Keep one.")
             if prior is not None and not isinstance(prior, Prior):
                 raise ModelError(
                     f"The prior for {key!r} is {prior!r}. Use White(std), RandomWalk(std), "
-                    "Matern(std, timescale, order) or None."
+                    "Matern(std, timescale, order), Sparse(scale), Jumps(scale) or None."
                 )
             chosen[index] = prior
-        if not chosen:
-            return self
-        merged = tuple(chosen.get(index, old) for index, old in enumerate(self.priors))
-        return eqx.tree_at(lambda system: system.priors, self, merged, is_leaf=lambda x: x is None)
+        return self._with(priors=tuple(chosen.get(i, old) for i, old in enumerate(self.priors)))
 
-    def _input_index(self, key: Any) -> int:
-        if isinstance(key, numbers.Integral) and -self.p <= int(key) < self.p:
-            return int(key) % self.p
-        if isinstance(key, str) and key in self.inputs:
-            return self.inputs.index(key)
-        raise ModelError(f"There is no unknown input {key!r}. {suggestion(str(key), self.inputs)}")
+    def with_bounds(self, bounds: Mapping[Any, tuple[Any, Any] | None]) -> "System":
+        """A copy in which some inputs or states stay within (lower, upper), for `smooth`.
+
+        Give a name, or an input's index. None leaves a side open, or removes both bounds.
+        """
+        if not isinstance(bounds, Mapping):
+            raise ModelError("Give the bounds as a dictionary, such as {0: (0, None)}.")
+        signals, chosen = self.inputs + self.states, {}
+        for key, given in bounds.items():
+            name = named(key, signals, "unknown input or state", self.inputs)
+            if name in chosen:
+                raise ModelError(f"{name!r} has two pairs of bounds. Keep one.")
+            chosen[name] = limits(name, given)
+        merged = self.bounds | chosen
+        return self._with(_bounds=tuple((n, merged[n]) for n in signals if merged.get(n)))
+
+    def with_outliers(self, sensors: Any = None, *more: Any) -> "System":
+        """A copy in which wild readings are discounted: those of every sensor, or of these.
+
+        Give names or indices. An empty list makes every sensor Gaussian again.
+        """
+        if sensors is None:
+            sensors = self.outputs
+        elif isinstance(sensors, str) or not isinstance(sensors, Iterable):
+            sensors = [sensors]
+        return self._with(outliers=_among([*sensors, *more], self.outputs, "output"))
 
     def __repr__(self) -> str:
         inputs = [
@@ -274,6 +329,8 @@ class System(eqx.Module):
         ]
         roles = {role: getattr(self, role) for role in LETTERS} | {"inputs": inputs}
         parts = [f"{role}=[{_listed(names)}]" for role, names in roles.items() if names]
+        stated = {"bounds": self.bounds, "outliers": self.outliers, "angles": self.angles}
+        parts += [f"{what}={each}" for what, each in stated.items() if each]
         if isinstance(self.dt, float):
             parts.append(f"dt={self.dt:g}")
         if varying := time_axes(self):
@@ -329,6 +386,14 @@ def _differ(old: Any, new: Any) -> bool:
     if np.ndim(old) and np.ndim(new) and np.shape(old) != np.shape(new):
         return True
     return not np.allclose(old, new, rtol=1e-6, atol=0)
+
+
+def _among(keys: Any, names: Sequence[str], kind: str, counted: Any = None) -> tuple[str, ...]:
+    """In the order of `names`."""
+    if isinstance(keys, str) or not isinstance(keys, Iterable):
+        keys = [] if keys is None else [keys]
+    chosen = {named(key, names, kind, counted) for key in keys}
+    return tuple(name for name in dict.fromkeys(names) if name in chosen)
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ from jaxuise.core.status import Status
 from jaxuise.engine.solve import Health
 from jaxuise.errors import DataError, ModelError
 from jaxuise.model import findings, validation
+from jaxuise.model.priors import HeavyTailed
 from jaxuise.model.system import MATRICES, System
 
 
@@ -29,6 +30,22 @@ def require_measurements(y: np.ndarray, *, gaps: bool) -> None:
 def require_independent_inputs(system: System) -> None:
     if system.p and (names := findings.dependent_inputs(system)):
         raise ModelError(findings.dependence(names))
+
+
+def require_gaussian(system: System, estimator: str = "A filter") -> None:
+    """Raise for what only the whole record can decide."""
+    pairs = zip(system.inputs, system.priors, strict=True)
+    stated = [
+        f"{name!r} has a {type(p).__name__} prior"
+        for name, p in pairs
+        if isinstance(p, HeavyTailed)
+    ]
+    stated += [f"{name!r} has bounds" for name in system.bounds]
+    if stated:
+        raise ModelError(
+            f"{estimator} cannot be exact here, as {findings.joined(stated)}. Use smooth on the whole "
+            "record, or a Gaussian prior and no bounds."
+        )
 
 
 def fail(system: System, status: Status) -> NoReturn:

@@ -6,13 +6,13 @@ can be saved with `equinox.tree_serialise_leaves`.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.precision import working_dtype
@@ -24,47 +24,12 @@ from jaxuise.errors import DataError, ModelError
 from jaxuise.estimators import arguments, diagnosis
 from jaxuise.estimators.arguments import Start
 from jaxuise.estimators.extension import Extension
+from jaxuise.estimators.updates import State, Update
 from jaxuise.model import findings, unread, validation
 from jaxuise.model.augment import Augmented, augment, in_numpy
-from jaxuise.model.export import exportable
 from jaxuise.model.system import System, time_axes
 
 __all__ = ["State", "Update", "init", "latest", "step"]
-
-
-@exportable
-class State(NamedTuple):
-    """What the filter remembers. `step` counts the samples so far; `numbers` is opaque."""
-
-    step: Int[Array, ""]
-    numbers: Float[Array, " numbers"]
-
-
-@exportable
-class Update(NamedTuple):
-    """What y[k] brings: x[k], and d[k - 1], which has waited for it.
-
-    Attributes:
-        d_step: The time that `d` belongs to, k - 1. At the first step it is -1, and `d` is NaN.
-        innovation: As in `Estimate`, with l entries of which the unused ones are NaN.
-        log_likelihood: This step's share.
-    """
-
-    x: Float[Array, " n"]
-    x_std: Float[Array, " n"]
-    d: Float[Array, " p"]
-    d_std: Float[Array, " p"]
-    d_step: Int[Array, ""]
-    innovation: Float[Array, " l"]
-    log_likelihood: Float[Array, ""]
-    status: Int[Array, ""]
-    x_cov: Float[Array, "n n"] | None
-    d_cov: Float[Array, "p p"] | None
-
-    @property
-    def ok(self) -> Bool[Array, ""]:
-        """Whether `status` is `Status.OK`."""
-        return self.status == Status.OK.value
 
 
 def init(system: System | Extension, *, x0: Any = None, P0: Any = None) -> State:

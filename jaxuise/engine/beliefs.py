@@ -8,7 +8,7 @@ takes what is known of the output off y. As everywhere in the core, a function r
 JAX by the type of its arguments, and Q, R and a belief's error are spreads.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from jaxuise.core import checks, filters, loops, plan
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import Numbers, namespace
 from jaxuise.core.decomposition import Equations
+from jaxuise.core.filters import Gains
 from jaxuise.core.linalg import (
     dot,
     identity,
@@ -42,6 +43,7 @@ class Belief(NamedTuple):
     spread: Float[Numbers, "N N"]
     equations: Equations  # in natural units
     complete: Bool[Numbers, ""]  # whether y[k] had no gap
+    doubt: Int[Numbers, " l"] | None = None  # for how many readings each sensor has been wild
 
 
 class Moments(NamedTuple):
@@ -69,6 +71,7 @@ class Found(NamedTuple):
     status: Int[Numbers, ""]
     outliers: Bool[Numbers, " l"] | None = None
     mode_probability: Float[Numbers, " modes"] | None = None
+    notes: Any = None  # any other floating arrays that a record is to keep of each step
 
 
 class Planned(NamedTuple):
@@ -92,8 +95,12 @@ def begin(
 ) -> Belief:
     """Before y[0], from a spread P0. The first step must be `standing`."""
     xp, slots = namespace(like, x0, P0), (0, like.sizes[1])
-    equations = plan.start(options, like)
-    return Belief(xp.pad(x0, slots), padded(P0, slots, slots), equations, xp.asarray(False))
+    mean, spread, doubt = (
+        xp.pad(x0, slots),
+        padded(P0, slots, slots),
+        xp.zeros(like.sizes[2], np.int32),
+    )
+    return Belief(mean, spread, plan.start(options, like), xp.asarray(False), doubt)
 
 
 def standing(
@@ -188,9 +195,38 @@ def updated(
     y: Float[Numbers, " l"],
 ) -> tuple[Belief, Found]:
     """The gains and the means, for a plan that was made for these gaps."""
-    xp, l = namespace(step, before, y), len(y)
-    step = step._replace(B=push[:, None], D=xp.zeros((l, 0), y.dtype))
-    spread, gains = filters.update(options, step, made.plan, before.spread)
+    return applied(options, made, before, *gains_for(options, step, made, before, push), y)
+
+
+def gains_for(
+    options: Options, step: Matrices, made: Planned, before: Belief, push: Float[Numbers, " n"]
+) -> tuple[Float[Numbers, "N N"], Gains]:
+    """The next spread, and gains whose `transfer` acts on (the mean, 1, y)."""
+    step = step._replace(B=push[:, None], D=step.C[:, :0])
+    return filters.update(options, step, made.plan, before.spread)
+
+
+def whitening(
+    options: Options, step: Matrices, made: Planned, before: Belief, push: Float[Numbers, " n"]
+) -> Float[Numbers, "l 1+l"]:
+    """The rows that take (1, y) to the white innovations, for less than the whole update."""
+    (n, p, l, _), rows = step.sizes, made.plan.rows[: step.sizes[2]]
+    size = n + p
+    rows = side_by_side(rows[:, :size] + dot(rows[:, size:-l], step.motion), rows[:, size:])
+    white = algebra_for(options).condition(rows, (before.spread, step.Q, step.R), l, 0).white
+    known = namespace(before, push).concatenate([before.mean, push])
+    return side_by_side(dot(white[:, :-l], known[:, None]), white[:, -l:])
+
+
+def applied(
+    options: Options,
+    made: Planned,
+    before: Belief,
+    spread: Float[Numbers, "N N"],
+    gains: Gains,
+    y: Float[Numbers, " l"],
+) -> tuple[Belief, Found]:
+    xp, l = namespace(spread, before, y), len(y)
     known = xp.concatenate([before.mean, np.ones(1, y.dtype), xp.where(xp.isnan(y), 0, y)])
     rows = dot(known, gains.transfer.T)
     white, mean, rest = rows[:l], rows[l : l + len(spread)], rows[l + len(spread) :]
@@ -202,7 +238,7 @@ def updated(
     status = worst(
         (~finite, Status.DIVERGING), (finite & ~xp.isfinite(mean).all(), Status.BAD_DATA)
     )
-    return Belief(mean, spread, made.plan.equations, made.complete), Found(
+    return Belief(mean, spread, made.plan.equations, made.complete, before.doubt), Found(
         x,
         d,
         xp.where(np.arange(l) < gains.innovations, white, np.nan),

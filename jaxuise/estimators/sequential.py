@@ -97,6 +97,7 @@ class Swept(NamedTuple):
     innovation: Float[Array, "*batch T l"] | None
     log_likelihood: Float[Array, "*batch"]
     mode_probability: Float[Array, "*batch T modes"] | None
+    notes: Any = None
 
 
 class Codes(NamedTuple):
@@ -152,7 +153,7 @@ def _judged(found: Found, opening: Int[Array, ""]) -> tuple[Swept, Codes]:
 
     x, d = (part and part.signal() for part in (found.x, found.d))
     rows = x, d, found.innovation, found.log_likelihood, found.mode_probability
-    swept = Swept(*jax.tree.map(blanked, rows))
+    swept = Swept(*jax.tree.map(blanked, rows), found.notes)
     swept = swept._replace(log_likelihood=swept.log_likelihood.sum())
     return swept, Codes(status, first, found.outliers)
 
@@ -201,7 +202,7 @@ def report(status: Any, step: Any = -1) -> None:
 
 def assembled(call: Call, swept: Swept, codes: Codes, *, width: int, **more: Any) -> Estimate:
     """With `width` innovations a step. `more` are further fields of the Estimate."""
-    x, d, innovation, log_likelihood, mode_probability = swept
+    x, d, innovation, log_likelihood, mode_probability, _ = swept
     assert x is not None and d is not None and innovation is not None
     status = codes.status
     concrete = not validation.is_traced(status, call.y, call.system)

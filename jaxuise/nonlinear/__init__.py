@@ -1,0 +1,1 @@
+"""Nonlinear systems, estimated by linearising them for the linear core."""

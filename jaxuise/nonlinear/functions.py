@@ -1,0 +1,167 @@
+"""The user's f or h as a pytree: its arrays are leaves, and the rest is traced once and kept.
+
+So a system passes through `jit` whatever its functions are made of, and two functions that compute
+the same share their compiled estimators.
+"""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
+from jaxtyping import Array, Float
+
+from jaxuise.core.arrays import broadcasting
+from jaxuise.core.precision import working_dtype
+from jaxuise.errors import ModelError
+from jaxuise.model.validation import is_traced
+
+Signals = dict[str, Sequence[str]]  # the names in x, u and d, by role
+
+
+@dataclasses.dataclass(frozen=True)
+class _Program:
+    """What is no array in a function. Two are equal if they compute the same."""
+
+    digest: bytes
+    reads_u: bool
+    rest: Any = dataclasses.field(compare=False)  # None if it has closed over traced values
+    jaxpr: core.Jaxpr | None = dataclasses.field(compare=False)
+    constants: Sequence[Any] = dataclasses.field(compare=False)  # None for each that is traced
+
+    def __reduce__(self) -> Any:
+        return _Program, (self.digest, self.reads_u, self.rest, None, ())
+
+    def __repr__(self) -> str:
+        return self.digest.hex()[:8]
+
+
+class Function(eqx.Module):
+    """g(x, u, d), which returns a vector in the precision of x."""
+
+    arrays: Any  # of an Equinox module, with None for its other fields
+    captured: tuple[Array, ...]  # the traced values that it has closed over
+    program: _Program = eqx.field(static=True)
+
+    @staticmethod
+    def of(name: str, given: Any, signals: Signals, role: str, size: int) -> "Function":
+        """Check that it returns `size` entries, one for each of the system's `role`."""
+        if not callable(given):
+            raise ModelError(
+                f"{name} is of type {type(given).__name__}, which cannot be called. Give a "
+                f"function {name}(x, u, d), or an Equinox module with such a __call__."
+            )
+        arrays, rest = eqx.partition(given, eqx.is_array)
+        closed = _traced(name, arrays, rest, signals)
+        if (shape := closed.out_avals[0].shape) != (size,):  # pyright: ignore[reportAttributeAccessIssue]
+            raise ModelError(
+                f"{name} returns shape {shape}, but the system has {size} {role}. Return a vector "
+                f"of shape ({size},)."
+            )
+        jaxpr = closed.jaxpr
+        _require_indices(name, jaxpr, signals)
+        captured = tuple(filter(is_traced, closed.consts))
+        constants = [None if is_traced(each) else each for each in closed.consts]
+        digest = hashlib.sha256(str(jaxpr).encode())
+        for each in (*constants, *_embedded(jaxpr)):
+            digest.update(b"traced" if each is None else _bytes(each))
+        reads_u = dce_jaxpr(jaxpr, True)[1][-2]
+        program = _Program(digest.digest(), reads_u, None if captured else rest, jaxpr, constants)
+        return Function(arrays, captured, program)
+
+    @property
+    def given(self) -> Callable[..., Any]:
+        """As the user gave it, with the present arrays."""
+        return self if self.captured else eqx.combine(self.arrays, self.program.rest)
+
+    def __call__(
+        self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " p"]
+    ) -> Float[Array, " size"]:
+        jaxpr, operands = self.program.jaxpr, [*jax.tree.leaves(self.arrays), x, u, d]
+        if jaxpr is None or not (self.captured or _suits(jaxpr, operands)):
+            return _vector(self.given, x, u, d)
+        captured = iter(self.captured)
+        constants = [next(captured) if each is None else each for each in self.program.constants]
+        return eval_jaxpr(jaxpr, constants, *operands)[0]
+
+
+@broadcasting
+def _vector(function: Callable[..., Any], x: Array, u: Array, d: Array) -> Array:
+    with jax.default_matmul_precision("highest"):
+        value = function(x, u, d)
+    if value is None:
+        raise TypeError("it returns None")
+    if isinstance(value, list | tuple):
+        value = jnp.hstack(value)
+    if jnp.iscomplexobj(value):
+        raise TypeError("it returns complex numbers")
+    return jnp.atleast_1d(jnp.asarray(value, x.dtype))
+
+
+def _traced(name: str, arrays: Any, rest: Any, signals: Signals) -> core.ClosedJaxpr:
+    def call(arrays: Any, x: Array, u: Array, d: Array) -> Array:
+        return _vector(eqx.combine(arrays, rest), x, u, d)
+
+    shapes = [jax.ShapeDtypeStruct((len(names),), working_dtype()) for names in signals.values()]
+    try:
+        return jax.make_jaxpr(call)(arrays, *shapes)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as cause:
+        raise ModelError(
+            f"JAX cannot trace {name}, so it cannot differentiate it. Use jax.numpy in place of "
+            "numpy and math, and jnp.where in place of if."
+        ) from cause
+    except (TypeError, ValueError, IndexError) as cause:
+        sizes = ", ".join(f"{len(names)} {role}" for role, names in signals.items())
+        raise ModelError(
+            f"{name}(x, u, d) fails for {sizes}: {cause}. It takes those three vectors, also where "
+            "one is empty, and their sizes are those of the names."
+        ) from cause
+
+
+def _require_indices(name: str, jaxpr: core.Jaxpr, signals: Signals) -> None:
+    """JAX reads x[5] of three entries as x[2]. It traces such an index as a choice of two."""
+    chosen = {
+        each.outvars[0]: each.invars[1].val
+        for each in jaxpr.eqns
+        if each.primitive.name == "select_n" and isinstance(each.invars[1], core.Literal)
+    }
+    for each in jaxpr.eqns:
+        if each.primitive.name != "dynamic_slice" or isinstance(each.invars[-1], core.Literal):
+            continue
+        for letter, variable, role in zip("xud", jaxpr.invars[-3:], signals, strict=True):
+            index, size = chosen.get(each.invars[-1], 0), len(signals[role])
+            if each.invars[0] is variable and not -size <= index < size:
+                raise ModelError(
+                    f"{name} reads {letter}[{index}], but the system has {size} {role}. Name each "
+                    f"in `{role}`."
+                )
+
+
+def _embedded(jaxpr: core.Jaxpr) -> Iterator[Any]:
+    """The numbers that its text may leave out or round."""
+    for equation in jaxpr.eqns:
+        yield from (each.val for each in equation.invars if isinstance(each, core.Literal))
+        for each in jax.tree.leaves(equation.params):
+            yield from each.consts if isinstance(each, core.ClosedJaxpr) else ()
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _embedded(inner)
+
+
+def _bytes(constant: Any) -> bytes:
+    if is_traced(constant):
+        return str(id(constant)).encode()
+    if jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+        return _bytes(jax.random.key_data(constant))
+    return np.asarray(constant).tobytes()
+
+
+def _suits(jaxpr: core.Jaxpr, operands: Sequence[Any]) -> bool:
+    """It does not if the precision has changed, or inside `shard_map`."""
+    return [each.aval for each in jaxpr.invars] == list(map(jax.typeof, operands))

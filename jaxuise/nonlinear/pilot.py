@@ -1,0 +1,102 @@
+"""A first trajectory for the smoother, from an extended Kalman filter that cannot fail on a rank.
+
+Each input that is wholly unknown, or has heavy tails, becomes a random walk. Its step is the
+likeliest of a ladder of decades. None of this reaches the smoother's answer, unless the record has
+several that are locally the most probable.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxuise.core import loops
+from jaxuise.core.arrays import namespace
+from jaxuise.core.linalg import diagonal, dot, pick, root
+from jaxuise.engine import kernels
+from jaxuise.estimators.arguments import Start
+from jaxuise.estimators.sequential import Sample
+from jaxuise.model.priors import HeavyTailed, Prior, RandomWalk, Shaping
+from jaxuise.nonlinear.filtering import Carry, Extended, options_for
+from jaxuise.nonlinear.model import Model, Point, Tangent, row
+
+_LADDER = 10.0 ** np.arange(-4, 5)  # of the size of an input that just shows
+_START = 30  # steps of the ladder's walk, by which the first guess may be off
+
+
+class _Walk(Prior):
+    """A random walk from a start that is uncertain, but not unknown."""
+
+    variance: Float[Array, "*steps"]
+    start: Float[Array, ""]
+
+    def _shaping(self, dt: Float[ArrayLike, "*steps"]) -> Shaping:
+        one = namespace(self).ones((1, 1), self.start.dtype)
+        return Shaping(one, self.variance[..., None, None], self.start**2 * one)
+
+
+def trajectory(
+    model: Model, start: Start, y: Float[Array, "T l"], u: Float[Array, "T m"]
+) -> Float[Array, "T n+p"]:
+    """From a step at which the filter fails, it stands still."""
+    outline = model.outline
+    first = jnp.concatenate([start.x0, model.first_input(start.x0, u[0])])
+    sizes, dt = _visible(model, first, u[0]), 1.0 if outline.dt is None else outline.dt
+
+    def walk(prior: Prior | None, size: Array) -> Prior:
+        if isinstance(prior, RandomWalk):
+            return _Walk(prior._shaping(dt).Q[..., 0, 0], _START * size + prior.std)
+        if prior is None or isinstance(prior, HeavyTailed):
+            return _Walk(size**2, _START * size)
+        return prior
+
+    def run(rung: Array) -> tuple[Array, Array, Array]:
+        priors = tuple(map(walk, outline.priors, rung * sizes))
+        walking = model.with_outline(outline._with(priors=priors))
+        return _filtered(Extended(walking), start, first, y, u)
+
+    points, survived, likelihood = lax.map(
+        run, jnp.asarray(_LADDER if outline.p else [1], first.dtype)
+    )
+    best = jnp.where(survived == survived.max(), likelihood, -np.inf).argmax()
+    return loops.take(points, best)
+
+
+def _visible(model: Model, z: Point, u: Float[Array, " m"]) -> Float[Array, " p"]:
+    """The size at which each input, if held, moves the outputs by their noise within n steps."""
+    k, n = jnp.int32(0), model.outline.n
+    motion = Tangent.of(lambda z: model.motion(k, z, u), z).slope
+    sensors = Tangent.of(lambda z: model.sensors(z, u), z).slope
+    sensors /= root(diagonal(row(model.outline.R, k, 2)))[:, None]
+
+    def step(response: Array, _: Array) -> tuple[Array, Array]:
+        after = dot(motion[:, :n], response) + motion[:, n:]
+        return after, ((dot(sensors[:, :n], response) + sensors[:, n:]) ** 2).sum(0)
+
+    seen = loops.scan(step, jnp.zeros_like(motion[:, n:]), jnp.arange(n + 1))[1].sum(0)
+    return jnp.where((seen > 0) & jnp.isfinite(seen), lax.rsqrt(seen), 1)
+
+
+def _filtered(
+    filter_: Extended, start: Start, first: Point, y: Array, u: Array
+) -> tuple[Float[Array, "T n+p"], Array, Array]:
+    """The estimates, the number of steps before a failure, and the log-likelihood of those."""
+    options = options_for(filter_.model.outline, "likelihood")
+    fixed, n, inputs = filter_.prepare(options)[0], options.layout.states, options.layout.inputs
+    carry = filter_.begin(options, fixed, start)[0]
+    mean = carry.point.at[np.array(inputs, int)].set(first[n:])
+    carry = carry._replace(belief=carry.belief._replace(mean=mean), point=mean)
+
+    def step(state: tuple[Carry, Point, Array], sample: Sample) -> tuple[tuple, tuple]:
+        carry, held, sound = state
+        after, found = filter_.step(options, fixed, carry, sample)
+        sound &= found.status == 0
+        z = jnp.where(sound, pick(after.point, (*range(n), *inputs), -1), held)
+        return (after, z, sound), (z, sound, jnp.where(sound, found.log_likelihood, 0))
+
+    samples = Sample(jnp.arange(len(y), dtype=np.int32), y, u, jnp.roll(u, 1, axis=0))
+    points, sound, likelihood = kernels.scan(
+        options, step, (carry, first, jnp.bool_(True)), samples
+    )[1]
+    return jax.lax.stop_gradient((points, sound.sum(), likelihood.sum()))

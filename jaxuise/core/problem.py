@@ -79,10 +79,14 @@ class Options(NamedTuple):
     differentiable: bool = False  # covariances and fixed trip counts, in place of square roots
     unrolled: bool = False  # whether there are steps enough to pay for compiling them unrolled
     host: bool = False  # whether the record is swept in NumPy
+    pulls: bool = False  # whether the score comes with each step's `Pulls`, for another pass
 
     @property
     def arithmetic(self) -> np.dtype:
         return np.dtype(np.float64) if self.host else self.precision
+
+    def for_pulls(self) -> "Options":
+        return self._replace(method="score", pulls=True, full_cov=False)
 
     @property
     def filters(self) -> bool:
@@ -98,3 +102,4 @@ class Problem(NamedTuple):
     y: Float[Numbers, "#runs T l"]
     u: Float[Numbers, "#runs T m"]
     observed: Bool[Numbers, "T l"] | None
+    stretch: Float[Numbers, "T n"] | None = None  # row k scales the noise that leads to x[k]

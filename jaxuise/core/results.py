@@ -63,6 +63,16 @@ def blanked(values: Numbers, absent: Bool[Numbers, "..."]) -> Numbers:
     return namespace(values, absent).where(absent, np.nan, values)
 
 
+class Pulls(NamedTuple):
+    """What the record says of the noises (w[k - 1], v[k]), with the error of x0 for w[-1].
+
+    A noise of variance q is estimated as q pull, with the variance q - q² information.
+    """
+
+    pull: Float[Numbers, "*runs T noises"]
+    information: Float[Numbers, "*runs T noises"]
+
+
 class Results(NamedTuple):
     """The likelihood alone has no x, d or innovation."""
 
@@ -70,3 +80,5 @@ class Results(NamedTuple):
     d: Signal | None
     innovation: Float[Numbers, "runs T innovations"] | None
     log_likelihood: Float[Numbers, " runs"]
+    pulls: Pulls | None = None
+    outliers: Bool[Numbers, "runs T l"] | None = None

@@ -24,11 +24,13 @@ class Status(enum.IntEnum):
     IMPRECISE = 9  # reported only if nothing else is
     NOT_CONVERGED = 10  # likewise
     BAD_FUNCTION = 11
+    COARSE_SUBSTEPS = 12  # likewise
 
     @property
     def _spoils(self) -> bool:
         """Whether it raises, or leaves NaN. The others warn, and keep their numbers."""
-        return self not in (Status.OK, Status.DIVERGING, Status.IMPRECISE, Status.NOT_CONVERGED)
+        doubts = Status.DIVERGING, Status.IMPRECISE, Status.NOT_CONVERGED, Status.COARSE_SUBSTEPS
+        return self not in (Status.OK, *doubts)
 
     @property
     def message(self) -> str:
@@ -68,11 +70,14 @@ _MESSAGES = {
         "subtract an offset from y, or leave P0 out if nothing is known of the start."
     ),
     Status.NOT_CONVERGED: (
-        "The smoother's iteration has not converged, so this is not the most probable trajectory. "
+        "An iteration has not converged, so this is not the most probable estimate. "
         "Check that the model, the start and any bounds suit the record, and work in float64."
     ),
     Status.BAD_FUNCTION: (
         "f or h, or one of their derivatives, is not finite at the estimate. Guard roots, "
         "logarithms and divisions, or give a better x0."
+    ),
+    Status.COARSE_SUBSTEPS: (
+        "f is integrated with an error that is not small beside the estimate's. Raise substeps."
     ),
 }

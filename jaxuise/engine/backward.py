@@ -12,7 +12,7 @@ from jaxuise.core.arrays import Numbers, namespace
 from jaxuise.core.linalg import diagonal, dot, identity, on_top, padded, pick
 from jaxuise.core.precision import unchanged
 from jaxuise.core.problem import Options
-from jaxuise.core.results import Signal, Uncertainty
+from jaxuise.core.results import Pulls, Signal, Uncertainty
 from jaxuise.core.units import Units
 from jaxuise.engine import forward, kernels, means
 from jaxuise.engine.forward import Filtered, Passed
@@ -107,7 +107,10 @@ def stepwise(options: Options, units: Units, later: Later, steps: Steps, data: N
 
 
 def retreat(options: Options, frozen: bool, later: Later, segment: Segment, passed: Passed) -> Any:
-    """What is known a segment earlier, and the smoother's (x, d, innovation)."""
+    """What is known a segment earlier, and the smoother's (x, d, innovation).
+
+    The score has no x, and `Pulls` in the place of d.
+    """
     steps, scores = (
         Steps(passed.gains.extra, passed.counted, passed.calm),
         options.method == "score",
@@ -118,7 +121,11 @@ def retreat(options: Options, frozen: bool, later: Later, segment: Segment, pass
         return later, (*signals(options, rows, found), forward.innovation(segment, passed))
     n, (of_Q, of_R) = segment.matrices.sizes[0], later.slopes
     slope = score.slope(rows, found[0] * segment.length if frozen else found.sum(0))
-    return later._replace(slopes=(of_Q + slope[:, :n, :n], of_R + slope[:, n:, n:])), (None,) * 3
+    later = later._replace(slopes=(of_Q + slope[:, :n, :n], of_R + slope[:, n:, n:]))
+    if not options.pulls:
+        return later, (None,) * 3
+    information = namespace(rows).broadcast_to(diagonal(found), rows.shape)
+    return later, (None, Pulls(rows, information), forward.innovation(segment, passed))
 
 
 def signals(options: Options, s: Numbers, found: tuple[Uncertainty, ...]) -> tuple[Signal, ...]:

@@ -105,7 +105,7 @@ def _second_order(options: Options, primals: Any, tangents: Any) -> Any:
 def _by_the_score(options: Options, primals: Any, tangent: Problem) -> Any:
     """The commonest derivative: of the likelihood, for constant Q and R and for P0."""
     others = jax.tree.leaves(_with_noise(tangent, Score(None, None, None)))
-    constant = not primals[0].matrices.varies("QR")
+    constant = not primals[0].matrices.varies("QR") and primals[0].stretch is None
     if options.method != "likelihood" or not constant or any(map(_moving, others)):
         return None
     results, health, slopes = _scored(options, *primals)

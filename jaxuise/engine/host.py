@@ -30,6 +30,7 @@ _NUMBERS = 2**21  # that one segment may hold
 _KEPT = 2**24  # numbers that a pass forward leaves for the pass back
 _PRICE = 8000  # steps in NumPy that take as long as a compilation
 _PLANNING = 6  # what a step counts for if it has to be planned too
+_PASSES = 20  # and if it is part of an iteration, whose further passes are sure to come
 
 _spent: collections.Counter[Any] = collections.Counter()  # steps in NumPy, by kind of problem
 
@@ -68,6 +69,8 @@ def _jitted(function: Any) -> Any:
 
 class _Sweep:
     def __init__(self, options: Options, record: Segment) -> None:
+        # The start is in the carry, so systems that differ only there share what is compiled.
+        options = options._replace(layout=options.layout._replace(unknown_start=()))
         self.options, self.record, self.results = options, record, None
         self.changes = np.append(np.flatnonzero(~record.repeats), record.length)
         self.piece = int(np.clip(_NUMBERS // footprint(options, record), _SHORT, _PIECE))
@@ -85,7 +88,8 @@ class _Sweep:
         left = self.record.length - start
         ahead = left if self.record.matrices.varies() else _SHORT * (len(self.changes) - later - 1)
         cost = _PLANNING if self.record.plans is None else 1
-        if _spent[self.kind] + cost * min(ahead, left) >= _PRICE:
+        passes = _PASSES if self.options.pulls else 1
+        if _spent[self.kind] + cost * min(ahead, left) * passes >= _PRICE:
             _spent[self.kind] = _PRICE
             return _Piece(start, start + min(self.piece, left), False, True)
         _spent[self.kind] += cost * min(_SHORT, left)
@@ -130,7 +134,8 @@ class _Sweep:
 
     def _blank(self, part: np.ndarray) -> np.ndarray:
         """Aligned, so that JAX can take it over without a copy."""
-        shape, dtype = (len(part), self.record.length, *part.shape[2:]), self.options.precision
+        shape = len(part), self.record.length, *part.shape[2:]
+        dtype = part.dtype if self.options.pulls else self.options.precision
         memory = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
         return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 

@@ -28,7 +28,7 @@ class Segment(NamedTuple):
     @staticmethod
     def of(problem: Problem, units: Units, plans: Table | None) -> "Segment":
         """`problem` holds Q and R as spreads."""
-        xp, (y, u, observed) = namespace(problem), problem[3:]
+        xp, (y, u, observed) = namespace(problem), problem[3:6]
         runs, steps = np.broadcast_shapes((len(y),), (len(u),), (len(problem.x0),))[0], y.shape[1]
         data = y if observed is None else xp.where(observed, y, 0)
         parts = [xp.roll(u, 1, axis=1), u, data] if u.shape[2] else [data]

@@ -10,13 +10,13 @@ from jaxtyping import Bool, Int
 from jaxuise.core import checks, loops, plan, score
 from jaxuise.core.arrays import Numbers, constant, namespace, on_host
 from jaxuise.core.decomposition import Equations
-from jaxuise.core.linalg import dot, pick, symmetric
+from jaxuise.core.linalg import diagonal, dot, padded, pick, symmetric
 from jaxuise.core.problem import Options, Problem
-from jaxuise.core.results import Results, Signal, Uncertainty
+from jaxuise.core.results import Pulls, Results, Signal, Uncertainty
 from jaxuise.core.score import Score
 from jaxuise.core.status import Status, worst
 from jaxuise.core.units import Units, natural_units
-from jaxuise.engine import device, forward, host, kernels, lagging, planning
+from jaxuise.engine import device, forward, host, kernels, lagging
 from jaxuise.engine.forward import Filtered
 from jaxuise.engine.planning import Schedule
 from jaxuise.engine.segments import Segment
@@ -46,6 +46,10 @@ def _sweep(options: Options, problem: Problem, record: Segment) -> tuple[Filtere
         if options.method == "score":
             n, (Q, R) = len(problem.P0), later.slopes
             slopes = Score(Q, R, score.slope(later.mean[:, None, :n], later.belief[:n, :n]))
+            if options.pulls:
+                first = Pulls(later.mean[:, :n], diagonal(later.belief)[None, :n])
+                pulls = jax.tree.map(_with_start, d, first)
+                return state, Results(None, None, innovation, state.log_likelihood, pulls), slopes
     else:
         state, (x, d, innovation) = driver.onward(options, forward.filter_segment, state, record)
     if options.filters:  # no later output will complete the last input
@@ -65,12 +69,28 @@ def latest_input(
     return Signal.of(values[:, None], jax.tree.map(lambda leaf: leaf[None], found))
 
 
+def _with_start(whole: Numbers, first: Numbers) -> Numbers:
+    """No w leads to step 0, so its place is free."""
+    steps, size = whole.shape[1:]
+    return whole + padded(first[:, None], (0, steps - 1), (0, size - first.shape[1]))
+
+
 def _with_last_rows(whole: Numbers, rows: Numbers) -> Numbers:
     start = whole.shape[1] - rows.shape[1]
     if on_host(whole):
         whole[:, start:] = rows
         return whole
     return jax.lax.dynamic_update_slice_in_dim(whole, rows, start, 1)
+
+
+def _stretched(options: Options, spreads: Problem) -> Problem:
+    """Scaling the spreads spares each step a square root of its own."""
+    if spreads.stretch is None:
+        return spreads
+    factors = spreads.stretch[:, :, None]
+    factors = factors * factors.mT if options.differentiable else factors
+    Q = spreads.matrices.Q * namespace(factors).roll(factors, -1, axis=0)
+    return spreads._replace(matrices=spreads.matrices._replace(Q=Q), P0=spreads.P0 * factors[0])
 
 
 def _recursions(
@@ -82,6 +102,7 @@ def _recursions(
         if schedule
         else kernels.one_kernel(options, natural_units, constant(problem.matrices))
     )
+    spreads = _stretched(options, spreads)
     record = Segment.of(spreads, units, schedule and schedule.plans)
     state, results, slopes = _sweep(options, spreads, record)
     if options.method == "plise":
@@ -160,15 +181,3 @@ def differentiable(options: Options, problem: Problem, schedule: Schedule | None
     )
     spreads = problem._replace(matrices=matrices, P0=symmetric(problem.P0))
     return _recursions(options._replace(differentiable=True), problem, spreads, schedule)[1]
-
-
-def on_the_host(
-    options: Options, problem: Problem, faulty: Any
-) -> tuple[Results, Health, Score | None]:
-    """`values` for NumPy arrays, whatever is being traced around the call."""
-    options = options._replace(parallel=False, host=True)
-    with host.computing():
-        schedule = planning.schedule(
-            options, problem.matrices, problem.observed, problem.y.shape[1]
-        )
-        return values(options, problem, schedule, faulty)

@@ -43,8 +43,8 @@ def require_gaussian(system: System, estimator: str = "A filter") -> None:
     stated += [f"{name!r} has bounds" for name in system.bounds]
     if stated:
         raise ModelError(
-            f"{estimator} cannot be exact here, as {findings.joined(stated)}. Use smooth on the whole "
-            "record, or a Gaussian prior and no bounds."
+            f"{estimator} cannot be exact here, as {findings.joined(stated)}. Use smooth on "
+            "the whole record, or a Gaussian prior and no bounds."
         )
 
 
@@ -71,6 +71,8 @@ def reported(system: System, y: Numbers, method: Method, health: Health) -> Stat
     if warn_of_rounding(system, y):
         status = status or Status.IMPRECISE
     elif status == Status.IMPRECISE:
+        validation.warn(status.message)
+    if status == Status.NOT_CONVERGED:
         validation.warn(status.message)
     doubtful = status == Status.DIVERGING or not (health.stable or method == "likelihood")
     return Status.DIVERGING if doubtful and diverges(system, method, status) else status

@@ -18,13 +18,13 @@ from jaxuise.core.problem import Layout, Method, Options, Problem
 from jaxuise.core.results import Results, Signal
 from jaxuise.core.score import Score
 from jaxuise.core.status import Status
-from jaxuise.engine import derivatives, solve
-from jaxuise.engine.planning import Schedule
+from jaxuise.engine import host, iterated, solve
+from jaxuise.engine.iterated import Schedules
 from jaxuise.engine.solve import Health
 from jaxuise.estimators import diagnosis, foresight, meshes
 from jaxuise.estimators.arguments import Call, Start
 from jaxuise.estimators.foresight import Gaps
-from jaxuise.model.augment import augment, in_numpy
+from jaxuise.model.augment import assumptions, augment, has_tails, in_numpy
 from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
 
@@ -56,23 +56,30 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
     if eager and request.method in ("smooth", "likelihood"):
         diagnosis.require_independent_inputs(system)
     if eager and not request.parallel and _suits_the_host(request, call, gaps):
-        results, health, _ = _on_host(request, gaps, system, start, y, u)
-        results = jax.tree.map(lambda leaf: np.asarray(leaf, working_dtype()), results)
-        results = jax.device_put(results)
+        results, health = _on_host(request, gaps, call, iterated.run)
+        results = jax.device_put(jax.tree.map(_rounded, results))
     else:
         parallel = jax.default_backend() != "cpu" if request.parallel is None else request.parallel
         request = request._replace(parallel=parallel)
-        schedule = foresight.schedule(request.options, gaps, call)
-        results, health = _in_jax(request, gaps, system, start, y, u, schedule)
+        planned = foresight.schedules(request.options, gaps, call)
+        results, health = _in_jax(request, gaps, system, start, y, u, planned)
     if is_traced(results, health):  # inside jit, even if no argument is traced
         return results, jnp.asarray(health.status)
     return results, jax.device_put(np.int32(diagnosis.reported(system, y, request.method, health)))
 
 
+def _rounded(leaf: np.ndarray) -> np.ndarray:
+    return leaf if leaf.dtype == bool else np.asarray(leaf, working_dtype())
+
+
 def score(call: Call) -> tuple[float, Score]:
     """The log-likelihood of all the runs of a concrete call, and its gradient. NaN if they fail."""
+
+    def run(options: Options, _: Any, problem: Problem, planned: Schedules, faulty: Any) -> Any:
+        return solve.values(options, problem, planned["score", False], faulty)
+
     gaps = foresight.gaps(call.y, None, strict=False)
-    results, _, slopes = _on_host(Request("score"), gaps, call.system, call.start, call.y, call.u)
+    results, _, slopes = _on_host(Request("score"), gaps, call, run)
 
     def total(slope: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -81,12 +88,17 @@ def score(call: Call) -> tuple[float, Score]:
     return results.log_likelihood.sum(), jax.tree.map(total, slopes)
 
 
+def _iterates(request: Request, system: System) -> bool:
+    """Whether the gains depend on the readings, so that each run has its own."""
+    return has_tails(system) or (bool(system.bounds) and request.method == "smooth")
+
+
 def _suits_the_host(request: Request, call: Call, gaps: Gaps) -> bool:
     y, steps = call.y, call.y.shape[-2]
     if isinstance(y, jax.Array) and len(y.sharding.device_set) > 1:
         return False
     on_cpu = jax.default_backend() == "cpu"
-    if gaps == "own" and on_cpu:
+    if (gaps == "own" or _iterates(request, call.system)) and on_cpu:
         return True
     if gaps == "shared" and call.system.steps is None:
         steps = min(steps, _UNSETTLED * (~foresight.observed(y)).any(1).sum())
@@ -97,24 +109,27 @@ def _suits_the_host(request: Request, call: Call, gaps: Gaps) -> bool:
     return short and steps < _LARGE_STEP_BY_STEP
 
 
-def _batched(run: Any, gaps: Gaps, system: System, start: Start | None, y: Any, u: Any) -> Any:
-    """`run(layout, problem, status)` for each group of runs that share their gaps."""
+def _batched(
+    run: Any, request: Request, gaps: Gaps, system: System, start: Start | None, y: Any, u: Any
+) -> Any:
+    """`run(options, assumptions, problem, status)` for each group of runs with the same gains."""
     xp, model = namespace(system, y), augment(system)
-    layout, x0, P0 = model.started(start)
+    (layout, x0, P0), apart = model.started(start), gaps == "own" or _iterates(request, system)
+    fixed = request.options(layout), assumptions(system, layout)
     batch = np.broadcast_shapes(y.shape[:-2], u.shape[:-2], x0.shape[:-1])
 
     def flat(array: Numbers, rank: int) -> Numbers:
         own = array.shape[array.ndim - rank :]
-        if array.ndim == rank and gaps != "own":
+        if array.ndim == rank and not apart:
             return array[None]
         return xp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
 
     def group(x0: Numbers, y: Numbers, u: Numbers) -> Any:
         observed = None if gaps == "none" else ~xp.isnan(y[0])
-        return run(layout, Problem(model.matrices, x0, P0, y, u, observed), model.status)
+        return run(*fixed, Problem(model.matrices, x0, P0, y, u, observed), model.status)
 
     parts = flat(x0, 1), flat(y, 2), flat(u, 2)
-    if gaps != "own":
+    if not apart:
         results, health, *rest = group(*parts)
         return _shaped(batch, results), health, *_shaped(batch, rest)
 
@@ -141,13 +156,20 @@ def _shaped(batch: tuple[int, ...], tree: Any) -> Any:
     return jax.tree.map(shaped, tree, is_leaf=lambda part: isinstance(part, Signal))
 
 
-def _on_host(
-    request: Request, gaps: Gaps, system: System, start: Start | None, y: Numbers, u: Numbers
-) -> tuple[Results, Health, Score | None]:
-    def run(layout: Layout, problem: Problem, status: Numbers) -> Any:
-        return solve.on_the_host(request.options(layout), problem, status)
+def _on_host(request: Request, gaps: Gaps, call: Call, run: Any) -> Any:
+    """`run` takes the arguments of `iterated.run`."""
 
-    return _batched(run, gaps, in_numpy(system), start, np.asarray(y), np.asarray(u))
+    def group(options: Options, assumed: Any, problem: Problem, status: Numbers) -> Any:
+        options = options._replace(parallel=False, host=True)
+        with host.computing():
+            steps = problem.y.shape[1]
+            planned = iterated.schedules(
+                options, assumed, problem.matrices, problem.observed, steps
+            )
+            return run(options, assumed, problem, planned, status)
+
+    y, u = np.asarray(call.y), np.asarray(call.u)
+    return _batched(group, request, gaps, in_numpy(call.system), call.start, y, u)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -159,15 +181,14 @@ def _in_jax(
     start: Start | None,
     y: Array,
     u: Array,
-    schedule: Schedule | None,
+    planned: Schedules,
 ) -> tuple[Results, Health]:
-    def run(layout: Layout, problem: Problem, status: Numbers, schedule: Any) -> Any:
-        return derivatives.traced(request.options(layout), problem, schedule, status)
+    def whole(system: System, start: Start | None, y: Array, u: Array, planned: Schedules) -> Any:
+        def run(options: Options, assumed: Any, problem: Problem, status: Numbers) -> Any:
+            return iterated.run(options, assumed, problem, planned, status)
 
-    def whole(system: System, start: Start | None, y: Array, u: Array, schedule: Any) -> Any:
         start, y, u = jax.tree.map(lambda leaf: leaf.astype(working_dtype()), (start, y, u))
-        each = functools.partial(run, schedule=schedule)
-        results, (status, stable) = _batched(each, gaps, system, start, y, u)
+        results, (status, stable) = _batched(run, request, gaps, system, start, y, u)
         if y.dtype == np.float32:
             bridges = (
                 request.method == "smooth"
@@ -178,7 +199,7 @@ def _in_jax(
             status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
         return results, Health(status, stable)
 
-    return meshes.automatic(whole, system, start, y, u, schedule)
+    return meshes.automatic(whole, system, start, y, u, planned)
 
 
 def _too_coarse(system: System, start: Start | None, y: Array, *, bridges: bool) -> Array:

@@ -12,6 +12,7 @@ from jaxuise.errors import DataError
 from jaxuise.estimators import advice
 from jaxuise.estimators.arguments import Call
 from jaxuise.model import timing
+from jaxuise.model.bounds import Limits
 from jaxuise.model.export import exportable
 from jaxuise.model.rows import Labels
 from jaxuise.model.validation import is_traced
@@ -53,6 +54,9 @@ class Estimate(eqx.Module):
     mode_probability: Float[Array, "*batch T modes"] | None = None
     modes: tuple[str, ...] = eqx.field(static=True, default=())
     _failed_at: Int[Array, ""] | None = None  # the step that `status` is about, or -1
+    _outputs: tuple[str, ...] = eqx.field(static=True, default=())
+    _angles: tuple[str, ...] = eqx.field(static=True, default=())
+    _bounds: tuple[tuple[str, Limits], ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -69,7 +73,8 @@ class Estimate(eqx.Module):
     def to_pandas(self) -> Any:
         """One run as a DataFrame: each state and input, followed by its `_std` column.
 
-        The index is that of the DataFrame that was estimated, or else time, or else the step.
+        Then come `<mode>_probability` and `<output>_outlier`, where there are any. The index is
+        that of the DataFrame that was estimated, or else time, or else the step.
         """
         import pandas as pd
 
@@ -80,11 +85,18 @@ class Estimate(eqx.Module):
             )
         values = np.concatenate([self.x, self.d], axis=1)
         deviations = np.concatenate([self.x_std, self.d_std], axis=1)
-        return pd.DataFrame(
+        frame = pd.DataFrame(
             np.stack([values, deviations], axis=-1).reshape(len(values), -1),
             index=self._index(),
             columns=[name + end for name in self.states + self.inputs for end in ("", "_std")],
         )
+        for names, end, columns in (
+            (self.modes, "_probability", self.mode_probability),
+            (self._outputs, "_outlier", self.outliers),
+        ):
+            if columns is not None:
+                frame[[name + end for name in names]] = np.asarray(columns)
+        return frame
 
     def plot(self, *, x: Any = None, d: Any = None, axes: Any = None) -> Any:
         """Draw each state and input with its band, and the true `x` and `d` if they are given.
@@ -146,6 +158,9 @@ def context(call: Call, *, smoothed: bool) -> dict[str, Any]:
         "dt": system.dt,
         "states": system.states,
         "inputs": system.inputs,
+        "_outputs": system.outputs,
+        "_angles": system.angles,
+        "_bounds": system._bounds,
         "_labels": Labels(call.rows),
         "_used": np.array(used, np.int32),
     }

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.estimate import Estimate
@@ -49,3 +49,19 @@ class Extension(eqx.Module):
     @abc.abstractmethod
     def _latest(self, state: Any) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         """As `online.latest`."""
+
+    @abc.abstractmethod
+    def _simulate(
+        self,
+        key: PRNGKeyArray,
+        x0: Float[Array, " n"],
+        d: Float[Array, "T p"],
+        u: Float[Array, "T m"],
+        w: Float[Array, "T n"],
+        v: Float[Array, "T l"],
+    ) -> tuple[Float[Array, "T n"], Float[Array, "T p"], Float[Array, "T l"]]:
+        """One run's x, the d that acted, and y, from unit noises. `key` is for any other draw."""
+
+    def _following(self, modes: Any, steps: int) -> "Extension | None":
+        """A copy that `_simulate` takes through these modes, or None if it has no modes."""
+        return None

@@ -10,11 +10,11 @@ from jaxtyping import Bool
 
 from jaxuise.core.arrays import Numbers
 from jaxuise.core.problem import Layout, Options
-from jaxuise.engine import planning
-from jaxuise.engine.planning import Schedule
+from jaxuise.engine import iterated
+from jaxuise.engine.iterated import Schedules
 from jaxuise.estimators import diagnosis
 from jaxuise.estimators.arguments import Call
-from jaxuise.model.augment import augment, in_numpy
+from jaxuise.model.augment import assumptions, augment, in_numpy
 from jaxuise.model.priors import Matern
 from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
@@ -47,7 +47,7 @@ def observed(y: Numbers) -> Bool[np.ndarray, "T l"]:
     return ~np.isnan(np.asarray(y).reshape(-1, *y.shape[-2:])[0])
 
 
-def schedule(options_for: Callable[[Layout], Options], gaps: Gaps, call: Call) -> Schedule | None:
+def schedules(options_for: Callable[[Layout], Options], gaps: Gaps, call: Call) -> Schedules:
     """The plans, made on the host, if nothing that they depend on is traced.
 
     That holds when the noise is tuned, or only the data are traced. Then none is compiled.
@@ -55,18 +55,21 @@ def schedule(options_for: Callable[[Layout], Options], gaps: Gaps, call: Call) -
     system, y = call.system, call.y
     timing = [(prior.timescale, system.dt) for prior in system.priors if isinstance(prior, Matern)]
     if is_traced(system.A, system.G, system.C, system.H, timing):
-        return None
+        return {}
     if gaps == "own" or (gaps == "shared" and not _readable(y)):
-        return None
+        return {}
     with np.errstate(all="ignore"):
         model, guessed = augment(_outline(system)), is_traced(system.R)
         options = options_for(model.layout_for(call.start))
         # R only sets the units. A guess will do for the likelihood, if nothing is faint in them.
         if guessed and (options.method != "likelihood" or system.rank_H is not None):
-            return None
+            return {}
         seen = None if gaps == "none" else observed(y)
-        found = planning.schedule(options, model.matrices, seen, y.shape[-2])
-    return None if guessed and found and not found.well_conditioned else found
+        assumed = assumptions(system, model.layout)
+        found = iterated.schedules(options, assumed, model.matrices, seen, y.shape[-2])
+    return {
+        kind: one for kind, one in found.items() if one and (not guessed or one.well_conditioned)
+    }
 
 
 def _outline(system: System) -> System:

@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jaxuise.errors import JaxuiseError
-from jaxuise.estimators import arguments, dispatch
+from jaxuise.estimators import arguments, diagnosis, dispatch
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.estimate import Estimate, context
 from jaxuise.estimators.extension import Extension
@@ -130,8 +130,10 @@ def _estimate(
     if isinstance(system, Extension):
         return system._estimate(request, y, u, x0, P0, missing)
     call = arguments.call(system, y, u, x0, P0)
+    if request.method != "smooth" or request.lag is not None:
+        diagnosis.require_gaussian(system, "A filter" if request.lag is None else "A fixed lag")
     results, status = dispatch.estimate(request, call, missing)
-    x, d, innovation, log_likelihood = results
+    x, d, innovation, log_likelihood = results[:4]
     assert x is not None and d is not None and innovation is not None
     return Estimate(
         x=x.value,
@@ -143,5 +145,6 @@ def _estimate(
         innovation=innovation,
         log_likelihood=log_likelihood,
         status=status,
+        outliers=results.outliers,
         **context(call, smoothed=request.method == "smooth" and request.lag != 0),
     )

@@ -8,11 +8,15 @@ from jaxtyping import Float, Int
 
 from jaxuise.core import checks
 from jaxuise.core.arrays import Numbers, namespace
+from jaxuise.core.barrier import Bound
 from jaxuise.core.linalg import padded, pick, side_by_side
 from jaxuise.core.precision import working_dtype
 from jaxuise.core.problem import Layout, Matrices
 from jaxuise.core.status import Status, worst
+from jaxuise.core.tails import Tails
 from jaxuise.core.units import natural_units
+from jaxuise.engine.iterated import Assumptions
+from jaxuise.model.priors import HeavyTailed
 from jaxuise.model.system import MATRICES, System
 
 
@@ -93,6 +97,26 @@ def augment(system: System) -> Augmented:
     starts = [xp.zeros((1, 1), dtype) if s.P0 is None else s.P0 for s in shapings.values()]
     layout = Layout(n, tuple(position[i] for i in range(p)), unknown_start)
     return Augmented(matrices, layout, _diagonal(starts), status)
+
+
+def assumptions(system: System, layout: Layout) -> Assumptions:
+    """The system's heavy tails and bounds, by their places in the core's form."""
+    priors = zip(layout.inputs, system.priors, strict=True)
+    driven = tuple(entry for entry, prior in priors if isinstance(prior, HeavyTailed))
+    entries = dict(
+        zip(system.states + system.inputs, (*range(system.n), *layout.inputs), strict=True)
+    )
+    bounds = tuple(
+        Bound(entries[name], sign, limit)
+        for name, limits in system.bounds.items()
+        for sign, limit in zip((1, -1), limits, strict=True)
+        if limit is not None
+    )
+    return Assumptions(Tails(driven, tuple(map(system.outputs.index, system.outliers))), bounds)
+
+
+def has_tails(system: System) -> bool:
+    return bool(system.outliers) or any(isinstance(prior, HeavyTailed) for prior in system.priors)
 
 
 def _sum(matrices: list[Numbers]) -> Numbers:

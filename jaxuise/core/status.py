@@ -25,12 +25,12 @@ class Status(enum.IntEnum):
     NOT_CONVERGED = 10  # likewise
     BAD_FUNCTION = 11
     COARSE_SUBSTEPS = 12  # likewise
+    LOST_TRACK = 13  # likewise
 
     @property
     def _spoils(self) -> bool:
         """Whether it raises, or leaves NaN. The others warn, and keep their numbers."""
-        doubts = Status.DIVERGING, Status.IMPRECISE, Status.NOT_CONVERGED, Status.COARSE_SUBSTEPS
-        return self not in (Status.OK, *doubts)
+        return Status.DIVERGING < self < Status.IMPRECISE or self == Status.BAD_FUNCTION
 
     @property
     def message(self) -> str:
@@ -79,5 +79,9 @@ _MESSAGES = {
     ),
     Status.COARSE_SUBSTEPS: (
         "f is integrated with an error that is not small beside the estimate's. Raise substeps."
+    ),
+    Status.LOST_TRACK: (
+        "The innovations stay far too large, so the estimate has lost track of the record, or Q "
+        "and R are much too small. Give a better x0 or a larger Q, or check f and h."
     ),
 }

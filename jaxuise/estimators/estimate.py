@@ -130,12 +130,13 @@ class Estimate(eqx.Module):
         count = 2 + len(self.inputs)
         flags = np.zeros(count) if self._used is None else np.asarray(self._used)
         smoother, start, *priors = map(bool, flags.reshape(-1, count).min(0))
+        smoother |= bool(self.modes)  # a bank has none to recommend
         used = advice.Used(smoother, start, tuple(itertools.compress(self.inputs, priors)))
-        return (
-            advice.misfit(np.asarray(self.innovation), used)
-            or advice.undetermined(self._undetermined(), self.inputs, used)
-            or advice.noise(np.asarray(self.d), np.asarray(self.d_std), self.inputs, used)
-        )
+        remark = advice.misfit(np.asarray(self.innovation), used)
+        remark = remark or advice.undetermined(self._undetermined(), self.inputs, used)
+        if remark or self.modes:  # in a bank, an input that is absent is no cause for remark
+            return remark
+        return advice.noise(np.asarray(self.d), np.asarray(self.d_std), self.inputs, used)
 
     def __repr__(self) -> str:
         leaves = (self.x, self.d, self.d_std, self.status)

@@ -65,3 +65,7 @@ class Extension(eqx.Module):
     def _following(self, modes: Any, steps: int) -> "Extension | None":
         """A copy that `_simulate` takes through these modes, or None if it has no modes."""
         return None
+
+    def _beside(self, start: Self) -> Self:
+        """A copy whose likelihood can be compared with that of `start`, which has other noise."""
+        return self

@@ -61,7 +61,8 @@ def augment(system: System) -> Augmented:
         plain = plain._replace(H=xp.where(near, H * (units.y[:, None] / units.s[n:]), plain.H))
         status = worst((~near, Status.WRONG_RANK_H))
     dt = xp.asarray(1.0 if system.dt is None else system.dt, dtype)
-    shapings = {i: prior._shaping(dt) for i, prior in enumerate(system.priors) if prior is not None}
+    priors = jax.tree.map(lambda leaf: xp.asarray(leaf, dtype), system.priors)
+    shapings = {i: prior._shaping(dt) for i, prior in enumerate(priors) if prior is not None}
     if not shapings:
         return Augmented(
             plain, Layout(n, tuple(range(n, n + p)), ()), xp.zeros((0, 0), dtype), status

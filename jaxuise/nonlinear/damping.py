@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
@@ -20,69 +19,80 @@ from jaxuise.nonlinear.model import Tangent
 _FOR_CURVATURE, _FOR_DOMAIN = 6, 24  # halvings of a move, at most
 
 
+class Move(NamedTuple):
+    share: Float[Array, "*steps"]  # of the move that was wanted
+    tangent: Tangent  # where that leads
+    outside: Bool[Array, "*steps"]  # whether g is not finite after the whole move
+
+
 def trusted(
     g: Callable[[Array], Tangent],
     z: Float[Array, "*steps n+p"],
     tangent: Tangent,
     move: Float[Array, "*steps n+p"],
     scale: Float[Array, "*steps rows"],
-    difference: Callable[[Array], Array] = lambda change: change,
-) -> Float[Array, "*steps"]:
-    """The share α of a move, out of 1, 1/2, 1/4, ..., at which g is finite and near its tangent:
+    wrapped: Callable[[Array], Array],
+) -> Move:
+    """The first share α out of 1, 1/2, 1/4, ... at which g is finite and near its tangent:
 
-        ‖g(z + α move) - g(z) - α slope move‖ <= ‖α slope move‖ / 2 + 1,   in units of `scale`
-
-    `difference` wraps a difference of values.
+    ‖g(z + α move) - g(z) - α slope move‖ <= ‖α slope move‖ / 2 + 1,   in units of `scale`
     """
-    foreseen = (tangent.slope * move[..., None, :]).sum(-1)
+    foreseen = tangent.change(move)
 
     def size(change: Array) -> Array:
         return jnp.sqrt(((change / scale) ** 2).sum(-1))
 
-    def halve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, share, _ = state
+    def halve(state: tuple[Array, Array, Move]) -> tuple[Array, Array, Move]:
+        count, good, (share, _, outside) = state
+        share = jnp.where(good, share, jnp.where(count < _FOR_DOMAIN, share / 2, 0))
         there, change = g(z + share[..., None] * move), share[..., None] * foreseen
-        near = size(difference(there.value - tangent.value - change)) <= size(change) / 2 + 1
+        near = size(wrapped(there.value - tangent.value - change)) <= size(change) / 2 + 1
         good = there.finite & (near | (count >= _FOR_CURVATURE))
-        return count + 1, jnp.where(good, share, share / 2), good
+        return count + 1, good, Move(share, there, jnp.where(count == 0, ~there.finite, outside))
 
-    start = jnp.int32(0), jnp.ones(z.shape[:-1], z.dtype), jnp.zeros(z.shape[:-1], bool)
-    _, share, good = loops.while_loop(lambda s: (s[0] < _FOR_DOMAIN) & ~s[2].all(), halve, start)
-    return lax.stop_gradient(jnp.where(good, share, 0))
+    none = jnp.zeros(z.shape[:-1], bool)
+    start = jnp.int32(0), none, Move(jnp.full(none.shape, 2, z.dtype), tangent, none)
+    return loops.while_loop(lambda s: (s[0] <= _FOR_DOMAIN) & ~s[1].all(), halve, start)[2]
 
 
-class Slopes(NamedTuple):
-    """The slopes in use. They follow the Jacobians, but by ever smaller changes where those flip.
+class Planes(NamedTuple):
+    """The linear model in use. It follows the tangents, but by ever less where those flip.
 
     The Gauss-Newton method oscillates where residuals are large, and at a kink such as that of
     `minimum`, on which the most probable trajectory often lies. Halving the change at each reversal
-    bisects for the slope between the two sides at which the estimate rests on the kink.
+    bisects for the plane between the two sides' with which the estimate rests on the kink.
     """
 
-    value: Float[Array, "T rows n+p"]
-    change: Float[Array, "T rows n+p"]  # the last one
+    used: Tangent
+    change: Float[Array, "T rows n+p"]  # the last one of the slope
     radius: Float[Array, " T"]  # the largest change allowed
     streak: Int[Array, " T"]  # changes since the last reversal
-    behind: Bool[Array, ""]  # whether some are still on their way, with no reversal to hold them
 
     @staticmethod
-    def of(slope: Float[Array, "T rows n+p"]) -> "Slopes":
-        radius, streak = jnp.full(len(slope), np.inf, slope.dtype), jnp.zeros(len(slope), np.int32)
-        return Slopes(slope, jnp.zeros_like(slope), radius, streak, jnp.bool_(False))
+    def of(tangent: Tangent) -> "Planes":
+        steps, dtype = len(tangent.value), tangent.value.dtype
+        radius, streak = jnp.full(steps, np.inf, dtype), jnp.zeros(steps, np.int32)
+        return Planes(tangent, jnp.zeros_like(tangent.slope), radius, streak)
 
     def towards(
-        self, slope: Float[Array, "T rows n+p"], scale: Float[Array, "rows n+p"]
-    ) -> "Slopes":
+        self,
+        tangent: Tangent,
+        moved: Float[Array, "T n+p"],
+        scale: Float[Array, "rows n+p"],
+        wrapped: Callable[[Array], Array],
+    ) -> "Planes":
+        """`tangent` is at points that have `moved` since the last. `scale` is that of a slope."""
+
         def product(a: Array, b: Array) -> Float[Array, " T"]:
             return ((a / scale) * (b / scale)).sum((1, 2))
 
-        wanted = slope - self.value
+        wanted = tangent.slope - self.used.slope
         size = jnp.sqrt(product(wanted, wanted))
         reversal = product(wanted, self.change) < -product(self.change, self.change) / 2
         streak = jnp.where(reversal, 0, self.streak + 1)
-        growth = jnp.exp2(jnp.minimum(streak, 8) - 1).astype(size.dtype)
+        growth = jnp.exp2(jnp.minimum(streak, 8).astype(size.dtype) - 1)
         radius = jnp.where(reversal, jnp.minimum(self.radius, size), self.radius) * growth
-        held = size > radius
-        change = wanted * jnp.where(held, radius / size, 1)[:, None, None]
-        value = jnp.where(held[:, None, None], self.value + change, slope)
-        return Slopes(value, change, radius, streak, (held & (streak > 3)).any())
+        lag = jnp.where(size > radius, 1 - radius / size, 0)[:, None]
+        gap = wrapped(tangent.value - self.used.value - self.used.change(moved))
+        used = Tangent(tangent.value - lag * gap, tangent.slope - lag[..., None] * wanted)
+        return Planes(used, (1 - lag[..., None]) * wanted, radius, streak)

@@ -25,7 +25,7 @@ from jaxuise.core.precision import epsilon, working_dtype
 from jaxuise.core.problem import Layout, Matrices, Method, Options
 from jaxuise.core.status import Status, worst
 from jaxuise.core.units import Units, natural_units
-from jaxuise.engine import beliefs
+from jaxuise.engine import beliefs, outliers
 from jaxuise.engine.beliefs import Belief, Found, Moments
 from jaxuise.estimators.sequential import Recursion, Sample
 from jaxuise.model.augment import Augmented, augment, in_numpy
@@ -35,6 +35,7 @@ from jaxuise.nonlinear.model import Model, Point, Tangent, row
 
 _PASSES = 16  # of one step, at most
 _SETTLED, _TOLERATED = 1e-5, 0.1  # the error of a tangent, in standard deviations
+_CONTRADICTS = 5.0  # standard deviations of a reading
 _UNITS_LAST = 64  # steps, for which natural units are kept
 
 
@@ -47,6 +48,7 @@ class Carry(NamedTuple):
     belief: Belief
     point: Float[Array, " N"]  # the estimate of s, with a guess for what is undetermined
     units: Units
+    sighted: Float[Array, "l n+p"]  # for each sensor, the last point at which it had a slope
 
 
 class _Pass(NamedTuple):
@@ -75,13 +77,14 @@ class Extended(Recursion):
         belief = beliefs.begin(options, like, x0, spread)
         units = Units(jnp.ones_like(belief.mean), jnp.ones(like.sizes[2], x0.dtype))
         status = jnp.maximum(status, worst((~jnp.isfinite(x0).all(), Status.BAD_DATA)))
-        return Carry(belief, belief.mean, units), status
+        sighted = jnp.tile(pick(belief.mean, _entries(options), -1), (like.sizes[2], 1))
+        return Carry(belief, belief.mean, units, sighted), status
 
     def step(
         self, options: Options, fixed: Fixed, carry: Carry, sample: Sample
     ) -> tuple[Carry, Found]:
         sample = sample._replace(previous_u=jnp.where(sample.k == 0, sample.u, sample.previous_u))
-        step = _Step(self.model, options, fixed, sample)
+        step = _Step(self.model, options, fixed, sample, carry.sighted)
         carry, found = step.taken(step.with_guesses(carry))
         if not options.filters:  # a likelihood needs no rank condition
             status = jnp.where(found.status == Status.RANK_CONDITION.value, 0, found.status)
@@ -109,16 +112,24 @@ def _layout(n: int, priors: Any) -> Layout:
     return augment(in_numpy(blank._with(priors=ones))).layout
 
 
+def _entries(options: Options) -> tuple[int, ...]:
+    """Where z is in s."""
+    return (*range(options.layout.states), *options.layout.inputs)
+
+
 class _Step:
     """From the belief after y[k - 1] to that after y[k]."""
 
-    def __init__(self, model: Model, options: Options, fixed: Fixed, sample: Sample) -> None:
-        self.model, self.fixed, self.sample = model, fixed, sample
+    def __init__(
+        self, model: Model, options: Options, fixed: Fixed, sample: Sample, sighted: Array
+    ) -> None:
+        self.model, self.fixed, self.sample, self.sighted = model, fixed, sample, sighted
+        self.y_std = root(diagonal(row(model.outline.R, sample.k, 2)))
         self.options = options if options.filters else options._replace(method="ulise")
         self.first, self.earlier = sample.k == 0, jnp.maximum(sample.k - 1, 0)
         (self.states, self.free, _, _), layout = fixed.spreads.sizes, options.layout
         self.n, self.size = layout.states, self.states + self.free
-        self.entries = (*range(self.n), *layout.inputs)  # of z in s
+        self.entries = _entries(options)
         self.unknown = np.array([i >= self.states for i in self.entries])
         self.to_z = np.eye(self.size, dtype=sample.y.dtype)[list(self.entries)]
 
@@ -129,10 +140,30 @@ class _Step:
         return loops.choose(self.first, still, Tangent.of(f, z))
 
     def sensors(self, z: Point) -> Tangent:
-        value, slope = Tangent.of(functools.partial(self.model.sensors, u=self.sample.u), z)
-        absent = jnp.isnan(self.sample.y)
+        h, y = functools.partial(self.model.sensors, u=self.sample.u), self.sample.y
+        value, slope = tangent = Tangent.of(h, z)
+        if not self.model.h.program.affine:
+            # A sensor that is thought saturated has no slope, and could never correct that thought.
+            # If its reading says otherwise, it gets the tangent of where it last had one.
+            wrong = abs(self.model.wrapped(y - value, "outputs")) > _CONTRADICTS * self.y_std
+            blind = (slope == 0).all(1) & wrong
+            value, slope = loops.cond(
+                blind.any(), self.recalled, lambda *_: tangent, z, blind, tangent
+            )
+        absent = jnp.isnan(y)
+        slope = jnp.where(absent[:, None] & ~jnp.isfinite(slope), 0, slope)
+        return Tangent(jnp.where(absent, 0, value), slope)
+
+    def recalled(self, z: Point, blind: Bool[Array, " l"], tangent: Tangent) -> Tangent:
+        h, own = (
+            functools.partial(self.model.sensors, u=self.sample.u),
+            np.eye(len(blind), dtype=bool),
+        )
+        values, slopes = jax.vmap(functools.partial(Tangent.of, h))(self.sighted)
+        slope = jnp.where(own[..., None], slopes, 0).sum(0)
+        value = diagonal(values) + (slope * self.apart(z[None], self.sighted)).sum(1)
         return Tangent(
-            jnp.where(absent, 0, value), jnp.where(absent[:, None] & ~jnp.isfinite(slope), 0, slope)
+            jnp.where(blind, value, tangent.value), jnp.where(blind[:, None], slope, tangent.slope)
         )
 
     def with_guesses(self, carry: Carry) -> Carry:
@@ -150,7 +181,7 @@ class _Step:
 
     def taken(self, carry: Carry) -> tuple[Carry, Found]:
         z = pick(carry.point, self.entries, -1)
-        if not self.free:
+        if not self.free or self.model.affine:
             return self.once(carry, z, None)[:2]
 
         @jax.jit  # traced once, for its shapes and for the loop
@@ -184,7 +215,7 @@ class _Step:
         sensors = self.sensors(z)
 
         AG, CH = dot(motion.slope, self.to_z), dot(sensors.slope, self.to_z)
-        AG, push = padded(AG, rows=(0, states - n)), x - dot(before[None], motion.slope.T)[0]
+        AG, push = padded(AG, rows=(0, states - n)), x - motion.change(before)
         step = step._replace(
             A=step.A + AG[:, :states], G=AG[:, states:], C=CH[:, :states], H=CH[:, states:]
         )
@@ -193,9 +224,11 @@ class _Step:
         carry = self.rescaled(carry, step, before)
         step, _ = beliefs.standing(self.first, step, push)
         y = model.wrapped(self.sample.y - sensors.value, "outputs")
-        y += dot(z[None], sensors.slope.T)[0]
+        y += sensors.change(z)
         push = jnp.pad(push, (0, states - n))
-        belief, found = beliefs.advance(options, carry.units, step, carry.belief, push, y)
+        made = beliefs.planned(options, carry.units, step, carry.belief, ~jnp.isnan(y))
+        suspect = np.isin(model.outline.outputs, model.outline.outliers)
+        belief, found = outliers.updated(options, step, made, carry.belief, push, y, suspect)
 
         assert found.d is not None
         s = beliefs.marginal(options, carry.units, belief, tuple(range(self.size)))
@@ -205,7 +238,9 @@ class _Step:
         status = jnp.where(
             motion.finite & sensors.finite, found.status, np.int32(Status.BAD_FUNCTION)
         )
-        after = Carry(belief, jnp.where(s.undetermined, guess, s.value), carry.units)
+        sees = (Tangent.of(functools.partial(model.sensors, u=self.sample.u), z).slope != 0).any(1)
+        sighted = jnp.where(sees[:, None], z[None], carry.sighted)
+        after = Carry(belief, jnp.where(s.undetermined, guess, s.value), carry.units, sighted)
         return _Pass(after, found._replace(status=status), before, z, motion, sensors)
 
     def apart(self, z: Point, other: Point) -> Point:
@@ -249,9 +284,8 @@ class _Step:
         back = jnp.pad(jnp.where(found, d.value - made.before[n:], 0), (n, 0))
         ahead = self.apart(pick(made.carry.point, self.entries, -1), made.now)
         x_std = jnp.where(x.undetermined, np.inf, root(x.variances))
-        y_std = root(diagonal(row(self.model.outline.R, self.sample.k, 2)))
         before, of_f = self.moved(self.motion, made.before, made.motion, back, x_std, "states")
-        now, of_h = self.moved(self.sensors, made.now, made.sensors, ahead, y_std, "outputs")
+        now, of_h = self.moved(self.sensors, made.now, made.sensors, ahead, self.y_std, "outputs")
         return before, now, jnp.where(made.found.status == 0, jnp.maximum(of_f, of_h), 0)
 
     def moved(
@@ -264,12 +298,12 @@ class _Step:
 
         terms = abs(tangent.value) + dot((abs(z) + abs(move))[None], abs(tangent.slope).T)[0]
         rounding = 8 * epsilon(z.dtype) * terms + np.finfo(z.dtype).tiny
-        off = wrapped(g(z + move).value - tangent.value - dot(move[None], tangent.slope.T)[0])
+        off = wrapped(g(z + move).value - tangent.value - tangent.change(move))
         error = (abs(off) - rounding) / (std + rounding)
         error = constant(jnp.where(jnp.isnan(error), np.inf, error).max())
         share = loops.cond(
             error > 1,
-            lambda: damping.trusted(g, z, tangent, move, std + rounding, wrapped),
+            lambda: damping.trusted(g, z, tangent, move, std + rounding, wrapped).share,
             lambda: jnp.ones_like(error),
         )
         return z + share * move, error

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.precision import epsilon, working_dtype
@@ -24,6 +24,7 @@ from jaxuise.nonlinear.linearisation import linearised
 from jaxuise.nonlinear.model import Model, Tangent
 
 _GUARD = "Guard its roots, logarithms and divisions, or give a better x0"
+_GROSS, _STRETCH = 10, 20  # an innovation's size, and by how many such steps outnumber the rest
 _INTEGRATION_ERROR = 0.05  # in one step, as a share of the standard deviation
 
 
@@ -165,9 +166,9 @@ def delayed(model: Model) -> bool:
 def reviewed(model: Model, call: Call, estimate: Estimate) -> Estimate:
     """With the status of a flaw that only the finished estimate shows."""
     status, step = estimate.status, estimate._failed_at
-    if model.substeps is not None:
-        moments = estimate.x, estimate.d, estimate.x_std
-        status, step = _integration(*jax.lax.stop_gradient((model, call.u, *moments)), status, step)
+    if model.substeps is not None or not model.affine:
+        found = model, call.u, estimate.x, estimate.d, estimate.x_std, estimate.innovation
+        status, step = _flaws(*jax.lax.stop_gradient(found), status, step)
         if not is_traced(status) and status != estimate.status:
             sequential.report(status, step)
     if not is_traced(status, estimate.x, model) and not status and _diverges(model, call, estimate):
@@ -177,10 +178,37 @@ def reviewed(model: Model, call: Call, estimate: Estimate) -> Estimate:
 
 @jax.jit
 @broadcasting
-def _integration(
-    model: Model, u: Array, x: Array, d: Array, std: Float[Array, "*batch T n"], *found: Array
+def _flaws(
+    model: Model, u: Array, x: Array, d: Array, std: Array, innovation: Array, *found: Array
 ) -> tuple[Array, Array]:
-    """The status and its step, by what twice the substeps would change from each estimate."""
+    """The status and its step. One that was `found` before stays."""
+    status, step = found
+    flaws = {} if model.substeps is None else {Status.COARSE_SUBSTEPS: _coarse(model, u, x, d, std)}
+    flaws |= {} if model.affine else {Status.LOST_TRACK: _lost(innovation)}
+    for flaw, steps in flaws.items():
+        steps = steps.reshape(-1, steps.shape[-1]).any(0)
+        new = steps.any() & (status == 0)
+        status = jnp.where(new, np.int32(flaw), status)
+        step = jnp.where(new, steps.argmax().astype(np.int32), step)
+    return status, step
+
+
+def _lost(innovation: Float[Array, "*batch T l"]) -> Bool[Array, "*batch T"]:
+    """Where a stretch begins in which most steps have gross innovations.
+
+    In a linear system that can only be the model's fault. Here it may be the linearisation's.
+    """
+    counts = jnp.isfinite(innovation).sum(-1)
+    gross = (jnp.nan_to_num(innovation) ** 2).sum(-1) > _GROSS**2 * counts
+    lead = jnp.cumsum(jnp.where(gross, 1, -jnp.sign(counts)), axis=-1)
+    gained = jax.lax.cummax(lead, axis=lead.ndim - 1, reverse=True) - lead
+    return gross & (gained >= _STRETCH)
+
+
+def _coarse(
+    model: Model, u: Array, x: Array, d: Array, std: Float[Array, "*batch T n"]
+) -> Bool[Array, "*batch T"]:
+    """Where twice the substeps would make a difference."""
     finer = dataclasses.replace(model, substeps=2 * (model.substeps or 0))
 
     def error(k: Array, x: Array, d: Array, u: Array) -> Array:
@@ -193,11 +221,7 @@ def _integration(
     usual = jnp.where(finite, std, 0).sum(-2, keepdims=True) / finite.sum(-2, keepdims=True)
     rounding = max(1e-6, 100 * epsilon(x.dtype)) * abs(jnp.nan_to_num(x)).max(-2, keepdims=True)
     allowed = _INTEGRATION_ERROR * jnp.maximum(std, usual) + rounding
-    coarse = (errors[..., :-1, :] > allowed[..., 1:, :]).any(-1)
-    coarse = jnp.append(coarse.any(tuple(range(coarse.ndim - 1))), False)
-    flagged = coarse.any() & (found[0] == 0)
-    status = jnp.where(flagged, np.int32(Status.COARSE_SUBSTEPS), found[0])
-    return status, jnp.where(flagged, coarse.argmax().astype(np.int32), found[1])
+    return (errors > jnp.roll(allowed, -1, axis=-2)).any(-1) & (steps < len(steps) - 1)
 
 
 def _diverges(model: Model, call: Call, estimate: Estimate) -> bool:

@@ -32,12 +32,13 @@ class _Program:
 
     digest: bytes
     reads_u: bool
+    affine: bool  # in x and d
     rest: Any = dataclasses.field(compare=False)  # None if it has closed over traced values
     jaxpr: core.Jaxpr | None = dataclasses.field(compare=False)
     constants: Sequence[Any] = dataclasses.field(compare=False)  # None for each that is traced
 
     def __reduce__(self) -> Any:
-        return _Program, (self.digest, self.reads_u, self.rest, None, ())
+        return _Program, (self.digest, self.reads_u, self.affine, self.rest, None, ())
 
     def __repr__(self) -> str:
         return self.digest.hex()[:8]
@@ -72,8 +73,8 @@ class Function(eqx.Module):
         digest = hashlib.sha256(str(jaxpr).encode())
         for each in (*constants, *_embedded(jaxpr)):
             digest.update(b"traced" if each is None else _bytes(each))
-        reads_u = dce_jaxpr(jaxpr, True)[1][-2]
-        program = _Program(digest.digest(), reads_u, None if captured else rest, jaxpr, constants)
+        form = dce_jaxpr(jaxpr, True)[1][-2], _is_affine(name, closed)
+        program = _Program(digest.digest(), *form, None if captured else rest, jaxpr, constants)
         return Function(arrays, captured, program)
 
     @property
@@ -123,6 +124,23 @@ def _traced(name: str, arrays: Any, rest: Any, signals: Signals) -> core.ClosedJ
             f"{name}(x, u, d) fails for {sizes}: {cause}. It takes those three vectors, also where "
             "one is empty, and their sizes are those of the names."
         ) from cause
+
+
+def _is_affine(name: str, closed: core.ClosedJaxpr) -> bool:
+    """Whether its derivative along x and d is computed without them."""
+
+    def change(constants: Any, arrays: Any, u: Array, along: Any, x: Array, d: Array) -> Array:
+        def g(x: Array, d: Array) -> Array:
+            return eval_jaxpr(closed.jaxpr, constants, *arrays, x, u, d)[0]
+
+        return jax.jvp(g, (x, d), along)[1]
+
+    *arrays, x, u, d = closed.in_avals
+    try:
+        jaxpr = jax.make_jaxpr(change)(closed.consts, arrays, u, (x, d), x, d).jaxpr
+    except (TypeError, ValueError, NotImplementedError) as cause:
+        raise ModelError(f"JAX cannot differentiate {name} in forward mode: {cause}") from cause
+    return not any(dce_jaxpr(jaxpr, True)[1][-2:])
 
 
 def _require_indices(name: str, jaxpr: core.Jaxpr, signals: Signals) -> None:

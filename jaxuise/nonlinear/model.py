@@ -30,6 +30,9 @@ class Tangent(NamedTuple):
         slope, value = jax.jacfwd(lambda z: (g(z),) * 2, has_aux=True)(z)
         return Tangent(value, slope)
 
+    def change(self, move: Float[Array, "*steps n+p"]) -> Float[Array, "*steps rows"]:
+        return (self.slope * move[..., None, :]).sum(-1)
+
     @property
     def finite(self) -> Bool[Array, "*steps"]:
         return jnp.isfinite(self.value).all(-1) & jnp.isfinite(self.slope).all((-2, -1))
@@ -46,6 +49,11 @@ class Model(eqx.Module):
 
     def with_outline(self, outline: System) -> "Model":
         return Model(self.f, self.h, outline, self.substeps, self.d0)
+
+    @property
+    def affine(self) -> bool:
+        """Whether its tangents are exact."""
+        return self.f.program.affine and self.h.program.affine
 
     def motion(self, k: Int[Array, ""], z: Point, u: Float[Array, " m"]) -> Float[Array, " n"]:
         """x[k + 1], but for the noise."""

@@ -139,7 +139,7 @@ def _in_jax(linear: _Linear, batch: tuple[int, ...], runs: Run) -> Solution:
 def _solved(linear: _Linear, run: Run) -> tuple[Solution, Array]:
     """The solution, and how far the slopes in use are from the Jacobians, as at a kink."""
     smoothed, progress = smoothing.traced(linear, run)
-    return _solution(run, smoothed, progress), progress.slopes.value - progress.tangent.slope
+    return _solution(run, smoothed, progress), progress.planes.used.slope - progress.tangent.slope
 
 
 @functools.partial(_solved.defjvp, symbolic_zeros=True)

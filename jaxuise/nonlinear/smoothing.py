@@ -24,7 +24,7 @@ from jaxuise.core.precision import epsilon
 from jaxuise.core.status import Status, worst
 from jaxuise.estimators.arguments import Call, Start
 from jaxuise.nonlinear import damping, pilot
-from jaxuise.nonlinear.damping import Slopes
+from jaxuise.nonlinear.damping import Planes
 from jaxuise.nonlinear.model import Model, Tangent
 
 ITERATIONS = 200  # at most
@@ -71,7 +71,7 @@ class Run(NamedTuple):
         model, (value, slope), n = self.model, tangent, self.model.outline.n
         near = jnp.hstack([jnp.roll(points[:, :n], -1, axis=0), jnp.nan_to_num(self.y)])
         value = value + jax.lax.stop_gradient(self.wrapped(value - near) - (value - near))
-        offset = value[..., None] - (slope * points[:, None]).sum(-1, keepdims=True)
+        offset = (value - tangent.change(points))[..., None]
         Q = model.outline.Q
         if model.substeps is not None:
             Q = jax.vmap(model.noise)(jnp.arange(len(points), dtype=np.int32), points, self.u)
@@ -90,16 +90,12 @@ class Run(NamedTuple):
 class Progress(NamedTuple):
     points: Points
     tangent: Tangent
-    slopes: Slopes
+    planes: Planes
     count: Int[Array, ""]
-    move: Float[Array, ""]  # the largest of the last iteration, in standard deviations
+    error: Float[Array, ""]  # the largest move of the last iteration, in standard deviations
     status: Int[Array, ""]  # if it were to stop here
     step: Int[Array, ""]  # that the status is about
     going: Bool[Array, ""]
-
-    @property
-    def in_use(self) -> Tangent:
-        return Tangent(self.tangent.value, self.slopes.value)
 
 
 # From a linear call to its estimate, which has x, d, their deviations and a status.
@@ -115,16 +111,16 @@ def begin(run: Run) -> tuple[Progress, Call]:
     first = jnp.concatenate([x0, model.first_input(x0, run.u[0])])
     first = jnp.broadcast_to(first, wanted.shape)
     blank = loops.zeros(jax.eval_shape(run.tangents, first))
-    share = damping.trusted(run.tangents, first, blank, wanted - first, jnp.array(np.inf))
-    points = jnp.where(share[:, None] == 1, wanted, first + share[:, None] * (wanted - first))
-    tangent = run.tangents(points)
+    move, anywhere = wanted - first, jnp.full_like(blank.value, np.inf)
+    share, tangent, _ = damping.trusted(run.tangents, first, blank, move, anywhere, run.wrapped)
+    points = first + share[:, None] * move
     sound, known = tangent.finite, jnp.isfinite(run.u).all() & jnp.isfinite(x0).all()
     progress = Progress(
         points,
         tangent,
-        Slopes.of(tangent.slope),
+        Planes.of(tangent),
         count=jnp.int32(0),
-        move=jnp.array(np.inf, points.dtype),
+        error=jnp.array(np.inf, points.dtype),
         status=worst((~known, Status.BAD_DATA), (known & ~sound.all(), Status.BAD_FUNCTION)),
         step=sound.argmin().astype(np.int32),
         going=known & sound.all(),
@@ -149,30 +145,33 @@ def advanced(run: Run, progress: Progress, estimate: Any) -> tuple[Progress, Cal
     noise = jnp.broadcast_to(root(diagonal(run.model.outline.R)), run.y.shape)
     following = jnp.roll((std + abs(move))[:, :n], -1, axis=0).at[-1].set(np.inf)
     scale = jnp.hstack([following, jnp.where(jnp.isnan(run.y), np.inf, noise)])
-    share = damping.trusted(run.tangents, points, tangent, move, scale, run.wrapped)
-    points = run.model.wrapped(points + share[:, None] * move, "states", "inputs")
-    tangent, typical = run.tangents(points), _typical(std)
+    share, tangent, outside = damping.trusted(
+        run.tangents, points, tangent, move, scale, run.wrapped
+    )
+    moved, typical = share[:, None] * move, _typical(std)
+    points = run.model.wrapped(points + moved, "states", "inputs")
     of_rows = jnp.concatenate([typical[:n], _typical(noise)])
-    slopes = progress.slopes.towards(tangent.slope, of_rows[:, None] / typical)
+    planes = progress.planes.towards(tangent, moved, of_rows[:, None] / typical, run.wrapped)
 
-    moves = (abs(move) / std).max(1)
-    rounding = 100 * epsilon(z.dtype) * (abs(points) / std).max()
-    small = moves.max() <= _STALLED + jnp.minimum(rounding, _MOST_ROUNDING)
-    ended = small & ~slopes.behind & ((moves.max() <= _CONVERGED) | (moves.max() >= progress.move))
+    # A plane that is held back must at least meet f and h at the point.
+    gaps = abs(planes.used.value - tangent.value) / jnp.maximum(scale, of_rows)
+    errors = jnp.maximum((abs(move) / std).max(1), gaps.max(1) / 10)
+    error, rounding = errors.max(), 100 * epsilon(z.dtype) * (abs(points) / std).max()
+    small = error <= _STALLED + jnp.minimum(rounding, _MOST_ROUNDING)
+    ended = (error <= _CONVERGED) | (small & (error >= progress.error))
     count, broken = progress.count + 1, jnp.isnan(std).any()
-    outside = ~run.tangents(progress.points + move).finite
     status = jnp.where(outside.any(), np.int32(Status.BAD_FUNCTION), np.int32(Status.NOT_CONVERGED))
     progress = Progress(
         points,
         tangent,
-        slopes,
+        planes,
         count,
-        moves.max(),
+        error,
         status=jnp.where(small | broken, 0, status),
-        step=jnp.where(outside.any(), outside.argmax(), moves.argmax()).astype(np.int32),
+        step=jnp.where(outside.any(), outside.argmax(), errors.argmax()).astype(np.int32),
         going=~ended & ~broken & (count < ITERATIONS),
     )
-    return progress, run.linear(points, progress.in_use)
+    return progress, run.linear(points, planes.used)
 
 
 def _typical(std: Float[Array, "T size"]) -> Float[Array, " size"]:

@@ -44,6 +44,7 @@ class Belief(NamedTuple):
     equations: Equations  # in natural units
     complete: Bool[Numbers, ""]  # whether y[k] had no gap
     doubt: Int[Numbers, " l"] | None = None  # for how many readings each sensor has been wild
+    guess: Float[Numbers, " N"] | None = None  # of s, undetermined entries too, to unwrap angles by
 
 
 class Moments(NamedTuple):

@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxuise.core import checks, filters, implicit, loops, plan
-from jaxuise.core.algebra import algebra_for
+from jaxuise.core import checks, implicit, loops, plan
+from jaxuise.core.algebra import Roots, algebra_for
 from jaxuise.core.arrays import Numbers, constant, namespace
-from jaxuise.core.decomposition import Equations, Split
+from jaxuise.core.decomposition import Equations
 from jaxuise.core.factors import factorise
 from jaxuise.core.linalg import dot, padded, symmetric
 from jaxuise.core.precision import ROUNDING_ALLOWED
 from jaxuise.core.problem import Matrices, Options
-from jaxuise.core.results import Signal, Uncertainty
+from jaxuise.core.results import Signal
 from jaxuise.core.status import Status, worst
 from jaxuise.core.units import Units, natural_units
-from jaxuise.engine import kernels, solve
+from jaxuise.engine import beliefs, kernels, screening
+from jaxuise.engine.beliefs import Belief
 from jaxuise.engine.derivatives import differentiated_as
+from jaxuise.engine.screening import Screen
 
 DECLINED = -1  # in place of a status
 _IMPLICIT = 2  # added to `flags`
@@ -40,65 +42,95 @@ class Memory(NamedTuple):
     Q: Float[Numbers, "n n"]
     u: Float[Numbers, " m"]
     flags: Float[Numbers, ""]  # 1 if y[k] had no gap, and 2 more if the equations are implicit
+    doubt: Float[Numbers, " l"]  # empty unless the system has outliers
+    guess: Float[Numbers, " N"]  # empty unless it reads angles
 
     def packed(self) -> Float[Numbers, " numbers"]:
         return namespace(self).concatenate([part.ravel() for part in self])
 
     @staticmethod
-    def shapes(sizes: tuple[int, ...]) -> list[tuple[int, ...]]:
-        n, p, _, m = sizes
-        return [(n + p,), *[(n + p, n + p)] * 3, (n, n), (n, m), (n, p), (n, n), (m,), ()]
+    def shapes(sizes: tuple[int, ...], screen: Screen) -> list[tuple[int, ...]]:
+        n, p, l, m = sizes
+        watched = (l * bool(screen.suspects),), ((n + p) * bool(screen.angles),)
+        return [(n + p,), *[(n + p, n + p)] * 3, (n, n), (n, m), (n, p), (n, n), (m,), (), *watched]
 
     @staticmethod
-    def unpacked(numbers: Float[Array, " numbers"], sizes: tuple[int, ...]) -> "Memory":
-        shapes = Memory.shapes(sizes)
-        parts = jnp.split(numbers, np.cumsum(list(map(math.prod, shapes)))[:-1])
-        return Memory(*map(jnp.reshape, parts, shapes))
+    def unpacked(numbers: Numbers, sizes: tuple[int, ...], screen: Screen) -> "Memory":
+        xp, shapes = namespace(numbers), Memory.shapes(sizes, screen)
+        parts = xp.split(numbers, np.cumsum(list(map(math.prod, shapes)))[:-1])
+        return Memory(*map(xp.reshape, parts, shapes))
 
-    def projector(self, units: Units) -> Equations:
-        """The equations, unless they are implicit."""
-        free = self.equations * (units.s / units.s[:, None])
-        return Equations.projecting(
-            free, (self.flags < _IMPLICIT) & (free[: len(self.A)] == 0).all()
+    @staticmethod
+    def of(options: Options, units: Units, belief: Belief, now: Matrices, u: Numbers) -> "Memory":
+        xp, (mean, spread, equations, complete, doubt, guess) = namespace(belief), belief
+        kept = xp.where(equations.explicit, equations.free, equations.M)
+        return Memory(
+            mean,
+            constant(spread),
+            algebra_for(options).covariance(spread),
+            kept * (units.s[:, None] / units.s),
+            *(now.A, now.B, now.G, now.Q, u),
+            xp.asarray(complete + xp.where(equations.explicit, 0, _IMPLICIT), mean.dtype),
+            *(mean[:0] if part is None else part.astype(mean.dtype) for part in (doubt, guess)),
         )
 
-    def solved(self, projector: Equations) -> Equations:
-        return loops.cond(
-            self.flags < _IMPLICIT, lambda: projector, lambda: implicit.solved(projector.free)
+    def belief(self, options: Options, units: Units, *, explicit: bool = False) -> Belief:
+        """With `explicit`, its equations are right only if they say that they are explicit."""
+        free = self.equations * (units.s / units.s[:, None])
+        projects = self.flags < _IMPLICIT
+        projector = Equations.projecting(free, projects & (free[: len(self.A)] == 0).all())
+        return Belief(
+            self.mean,
+            self.covariance if options.differentiable else self.root,
+            loops.cond(explicit or projects, lambda: projector, lambda: implicit.solved(free)),
+            self.flags % 2 == 1,
+            self.doubt.astype(np.int32) if self.doubt.size else None,
+            self.guess if self.guess.size else None,
         )
 
 
 def begin(
-    options: Options, matrices: Matrices, x0: Float[Numbers, " n"], P0: Float[Numbers, "n n"]
+    options: Options,
+    screen: Screen,
+    matrices: Matrices,
+    x0: Float[Numbers, " n"],
+    P0: Float[Numbers, "n n"],
 ) -> Memory:
-    xp, (n, p, _, _), start = (
-        namespace(P0),
-        matrices.sizes,
-        factorise(constant(P0), options.precision),
-    )
-    blank = Memory(*(xp.zeros(shape, P0.dtype) for shape in Memory.shapes(matrices.sizes)))
+    xp, (n, p, _, _) = namespace(P0), matrices.sizes
+    start = factorise(constant(P0), options.precision)
+    blank = Memory(*(xp.zeros(shape, P0.dtype) for shape in Memory.shapes(matrices.sizes, screen)))
     return blank._replace(
         mean=xp.pad(x0, (0, p)),
         root=padded(xp.where(start.semidefinite, start.factor, np.nan), (0, p), (0, p)),
         covariance=padded(symmetric(P0), (0, p), (0, p)),
         equations=plan.start(options, matrices).free,
         A=xp.eye(n, dtype=P0.dtype),
+        guess=xp.pad(x0, (0, p))[: len(blank.guess)],
     )
 
 
-def latest(options: Options, numbers: Float[Array, " numbers"], now: Matrices) -> Signal:
-    memory, units = Memory.unpacked(numbers, now.sizes), natural_units(now)
-    equations, known = memory.solved(memory.projector(units)), memory.mean[None]
-    exact = solve.latest_input(options, equations, units, known, lax.stop_gradient(memory.root))
-    moving = solve.latest_input(
-        options._replace(differentiable=True), equations, units, known, memory.covariance
-    ).std
+def latest(options: Options, memory: Memory, now: Matrices) -> Signal:
+    units, inputs = natural_units(now), options.layout.inputs
+    belief = memory.belief(options, units)
+    exact = beliefs.marginal(options, units, belief._replace(spread=constant(memory.root)), inputs)
+    smooth, belief = (
+        options._replace(differentiable=True),
+        belief._replace(spread=memory.covariance),
+    )
+    exact, moving = exact.signal(), beliefs.marginal(smooth, units, belief, inputs).signal().std
     change = jnp.where(jnp.isfinite(moving), moving, 0)
     return exact._replace(std=lax.stop_gradient(exact.std) + (change - lax.stop_gradient(change)))
 
 
+class Choices(NamedTuple):
+    """What is fixed at compile time."""
+
+    options: Options
+    screen: Screen
+
+
 class Given(NamedTuple):
-    numbers: Float[Array, " numbers"]
+    memory: Memory
     matrices: Matrices  # of time k
     y: Float[Array, " l"]
     u: Float[Array, " m"] | None
@@ -114,118 +146,95 @@ class Stepped(NamedTuple):
     log_likelihood: Float[Array, ""]
 
 
-def _signal(value: Float[Array, " size"], uncertainty: Uncertainty) -> Signal:
-    signal = Signal.of(value[None, None], jax.tree.map(lambda leaf: leaf[None], uncertainty))
-    return jax.tree.map(lambda leaf: leaf[0, 0], signal)
+class Codes(NamedTuple):
+    status: Int[Array, ""]
+    outliers: Bool[Array, " l"] | None
 
 
-def _step(options: Options, given: Given, regular: bool | None) -> tuple[Stepped, Array, Array]:
-    """The step, its status, and whether the paper's would do. `regular` says which to take."""
-    now, observed = given.matrices, ~jnp.isnan(given.y)
-    before, units = Memory.unpacked(given.numbers, now.sizes), natural_units(now)
-    step, projector = (
-        now._replace(A=before.A, B=before.B, G=before.G, Q=before.Q),
-        before.projector(units),
+def _step(
+    options: Options, screen: Screen, given: Given, regular: bool | None
+) -> tuple[Stepped, Codes, Bool[Array, ""]]:
+    """Also whether the paper's step would do. `regular` says which to take."""
+    (memory, now, y, u, previous_u, k), units = given, natural_units(given.matrices)
+    before = memory.belief(options, units, explicit=regular is True)
+    step = now._replace(A=memory.A, B=memory.B, G=memory.G, Q=memory.Q)
+    # The new Q takes the place of P0, to be checked in the step that brings it.
+    step, _, faulty = beliefs.spreads(options, step, now.Q)
+    faulty = jnp.where(faulty == Status.BAD_P0, np.int32(Status.BAD_Q), faulty)
+    push = dot(memory.u if previous_u is None else previous_u, step.B.T)
+    push += screening.recentring(screen, now, before, k == 0)
+    y = y if u is None else y - dot(u, now.D.T)
+    y = jnp.where(jnp.isnan(y) & ~jnp.isnan(given.y), np.inf, y)  # a bad u makes no gap
+
+    which = before.equations.explicit if regular is None and not now.sizes[1] else regular
+    made = beliefs.planned(options, units, step, before, ~jnp.isnan(y), which)
+    step, seen = screening.before_update(options, screen, step, made, before, push, y)
+    spread, gains = beliefs.gains_for(options, step, made, before, push)
+    after, found = beliefs.applied(options, made, before, spread, gains, seen.y)
+    after = screening.after_update(units, step, before, push, seen, after)
+
+    kept_u = jnp.full_like(memory.u, np.nan) if u is None else u
+    numbers = Memory.of(options, units, after, now, kept_u).packed()
+    x, d = screening.signals(screen, found, k == 0)
+    status = found.status
+    if not options.differentiable:
+        status = jnp.maximum(faulty, _status(given, units, before, after, gains.transfer, status))
+    stepped = Stepped(numbers, x, d, found.innovation, found.log_likelihood)
+    return stepped, Codes(status, seen.outliers), made.plan.regular
+
+
+def _status(
+    given: Given, units: Units, before: Belief, after: Belief, transfer: Array, status: Array
+) -> Int[Array, ""]:
+    now, spread = given.matrices, after.spread
+    variances = Roots.variances(spread)
+    growth = variances - Roots.variances(before.spread)
+    same = (given.memory.flags == 1) & (now.A == given.memory.A).all()
+    diverging = loops.cond(
+        same & after.complete & after.equations.explicit & checks.grew(spread, growth).any(),
+        lambda: checks.grows_unseen(transfer, units, spread, growth),
+        lambda: jnp.bool_(False),
     )
-    tried = plan.attempt(options, step, units, projector, observed)
-
-    def otherwise() -> tuple[Equations, Split]:
-        equations = before.solved(projector)
-        return equations, plan.implicitly(options, tried, equations)
-
-    which = tried.regular if regular is None else regular
-    equations, split = loops.cond(which, lambda: (projector, tried.split), otherwise)
-    made = plan.completed(options, tried, split, equations)
-    stepped, status = _update(options, given, before, step, units, made)
-    expected = (before.flags % 2 == 1) & observed.all() & equations.explicit
-    failure = worst((expected & ~tried.rank_condition, Status.RANK_CONDITION))
-    return stepped, jnp.maximum(status, failure), tried.regular
+    bad_u = (now.D != 0).any() if given.u is None else ~jnp.isfinite(given.u).all()
+    found = worst(
+        (diverging, Status.DIVERGING),
+        (bad_u, Status.BAD_DATA),
+        (~jnp.isfinite(variances).all() & (given.k == 0), Status.BAD_P0),
+        (~jnp.isfinite(jnp.hstack([now.A, now.B, now.G])).all(), Status.NOT_FINITE),
+    )
+    return jnp.maximum(status, found)
 
 
-def attempt(options: Options, given: Given, faulty: Array, regular: bool) -> tuple[Stepped, Array]:
+def attempt(choices: Choices, given: Given, faulty: Array, regular: bool) -> tuple[Stepped, Codes]:
     """The paper's step, which may be `DECLINED`, or else the implicit one."""
+    options = choices.options._replace(unrolled=regular)
 
-    def judged(given: Given, faulty: Array) -> tuple[Stepped, Array]:
-        stepped, status, allowed = _step(options._replace(unrolled=regular), given, regular)
+    def judged(given: Given, faulty: Array) -> tuple[Stepped, Codes]:
+        stepped, (status, outliers), allowed = _step(options, choices.screen, given, regular)
         status = jnp.maximum(status, faulty)
         stepped = jax.tree.map(
             lambda leaf: jnp.where(status > Status.DIVERGING, np.nan, leaf), stepped
         )
         if given.y.dtype == np.float32:
-            coarse = (checks.rounding(abs(given.y), given.matrices.R) > ROUNDING_ALLOWED).any()
+            sizes = abs(given.y if outliers is None else jnp.where(outliers, 0, given.y))
+            coarse = (checks.rounding(sizes, given.matrices.R) > ROUNDING_ALLOWED).any()
             status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
-        return stepped, jnp.where(allowed | (not regular), status, np.int32(DECLINED))
+        status = jnp.where(allowed | (not regular), status, np.int32(DECLINED))
+        return stepped, Codes(status, outliers)
 
     return kernels.one_kernel(options, judged, given, faulty)
 
 
-def _values(options: Options, given: Given, faulty: Array) -> tuple[Stepped, Array]:
-    found = attempt(options, given, faulty, True)
+def _values(choices: Choices, given: Given, faulty: Array) -> tuple[Stepped, Codes]:
+    found = attempt(choices, given, faulty, True)
     return loops.cond(
-        found[1] == DECLINED, lambda: attempt(options, given, faulty, False), lambda: found
+        found[1].status == DECLINED, lambda: attempt(choices, given, faulty, False), lambda: found
     )
 
 
-def _update(
-    options: Options, given: Given, before: Memory, step: Matrices, units: Units, made: plan.Plan
-) -> tuple[Stepped, Array]:
-    now, y, observed = given.matrices, given.y, ~jnp.isnan(given.y)
-    (n, p, l, m), algebra = now.sizes, algebra_for(options)
-    if options.differentiable:
-        step, earlier = step._replace(Q=symmetric(step.Q), R=symmetric(step.R)), before.covariance
-        status = jnp.int32(0)
-    else:
-        # The new Q takes the place of P0, to be checked in the step that brings it.
-        (step, _, status), earlier = checks.square_roots(options, step, now.Q), before.root
-        status = jnp.where(status == Status.BAD_P0, np.int32(Status.BAD_Q), status)
-
-    spread, gains = filters.update(options, step, made, earlier)
-    u = jnp.zeros(m, y.dtype) if given.u is None else given.u
-    previous_u = before.u if given.previous_u is None else given.previous_u
-    known = jnp.concatenate([before.mean, previous_u, u, jnp.where(observed, y, 0)])
-    ends = np.cumsum([l, n + p, options.layout.states])
-    white, mean, x, d = jnp.split(dot(known, gains.transfer.T), ends)
-    equations = made.equations
-    after = Memory(
-        mean,
-        lax.stop_gradient(spread),
-        algebra.covariance(spread),
-        jnp.where(equations.explicit, equations.free, equations.M) * (units.s[:, None] / units.s),
-        *(now.A, now.B, now.G, now.Q),
-        u + (np.nan if given.u is None else 0),
-        (observed.all() + jnp.where(equations.explicit, 0, _IMPLICIT)).astype(y.dtype),
-    )
-
-    of_x, of_d = gains.extra
-    stepped = Stepped(
-        after.packed(),
-        _signal(x, of_x),
-        _signal(d, of_d._replace(undetermined=of_d.undetermined | (given.k == 0))),
-        jnp.where(jnp.arange(l) < gains.innovations, white, np.nan),
-        gains.log_density - (white**2).sum() / 2,
-    )
-    if options.differentiable:
-        return stepped, status
-
-    growth = algebra.variances(spread) - algebra.variances(earlier)
-    same = (before.flags == 1) & (after.flags == 1) & (now.A == before.A).all()
-    diverging = loops.cond(
-        same & checks.grew(spread, growth).any(),
-        lambda: checks.grows_unseen(gains.transfer, units, spread, growth),
-        lambda: jnp.bool_(False),
-    )
-    finite = jnp.isfinite(algebra.variances(spread)).all()
-    needs_u = given.u is None and (now.D != 0).any()
-    found = worst(
-        (diverging | ~finite, Status.DIVERGING),
-        (needs_u | (finite & ~jnp.isfinite(mean).all()), Status.BAD_DATA),
-        (~finite & (given.k == 0), Status.BAD_P0),
-        (~jnp.isfinite(jnp.hstack([now.A, now.B, now.G])).all(), Status.NOT_FINITE),
-    )
-    return stepped, jnp.maximum(status, found)
+def _smooth(choices: Choices, given: Given, _: Array) -> Stepped:
+    return _step(choices.options._replace(differentiable=True), choices.screen, given, None)[0]
 
 
-# From (options, given, a status found already) to (stepped, status).
-advance = differentiated_as(
-    _values, lambda options, given, _: _step(options._replace(differentiable=True), given, None)[0]
-)
+# From (choices, given, a status found already) to (stepped, codes).
+advance = differentiated_as(_values, _smooth)

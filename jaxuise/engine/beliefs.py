@@ -43,7 +43,7 @@ class Belief(NamedTuple):
     spread: Float[Numbers, "N N"]
     equations: Equations  # in natural units
     complete: Bool[Numbers, ""]  # whether y[k] had no gap
-    doubt: Int[Numbers, " l"] | None = None  # for how many readings each sensor has been wild
+    doubt: Int[Numbers, " l"] | None = None  # of the filter, by each sensor; see `outliers`
     guess: Float[Numbers, " N"] | None = None  # of s, undetermined entries too, to unwrap angles by
 
 

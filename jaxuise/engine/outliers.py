@@ -9,9 +9,9 @@ readings of its step, S the variance of r, and z² = r² / S. Then
 The pull of a wild reading thus falls as 1 / z. The bar c rises where the sensor is sharper than the
 prediction, because a large r is then more likely the prediction's fault, and costlier to ignore.
 
-`doubt` counts the sensor's wild readings in a row. It is what lets the filter follow a real jump:
-each doubles the residual that is believed. It stays at zero while other sensors contradict this one
-by themselves, whatever the state.
+`doubt` lets the filter follow a real jump. It rises by one with each reading that is held to be an
+outlier, which doubles the residual that is believed, and falls by one with each that fits. It also
+falls while other sensors contradict this one by themselves, whatever the state.
 """
 
 from typing import NamedTuple
@@ -158,7 +158,7 @@ def doubted(
 
     lasting = loops.cond(verdict.wild.any(), unopposed, lambda: verdict.wild)
     grown = xp.minimum(doubt + (verdict.extra > 0), _MOST_DOUBT)
-    return xp.where(observed, xp.where(lasting, grown, 0), doubt)
+    return xp.where(observed, xp.where(lasting, grown, xp.maximum(doubt - 1, 0)), doubt)
 
 
 def discounted(options: Options, step: Matrices, extra: Float[Numbers, " l"]) -> Matrices:

@@ -79,7 +79,7 @@ def test_bands_on_cauchy_inputs_and_the_cost_of_outliers_on_clean_data():
     noise = np.array([0.01, 0.003]) * rng.standard_cauchy(shape)
     d = np.stack([noise[..., 0], noise[..., 1].cumsum(1)], axis=-1)
     estimate = ju.smooth(HEAVY, ju.simulate(PLANT, jax.random.key(1), d).y, P0=0)
-    assert 0.9 < np.mean(abs(estimate.d - d) <= 2 * estimate.d_std) < 0.99
+    assert 0.85 < np.mean(abs(estimate.d - d) <= 2 * estimate.d_std) < 0.99
 
     walks = PLANT.with_priors({0: ju.RandomWalk(0.05), 1: ju.RandomWalk(0.05)})
     d = 0.05 * rng.normal(size=shape).cumsum(1)

@@ -29,7 +29,7 @@ Inflation = Float[Numbers, "*runs T noises"]
 _CAUCHY = 1.0, 1.0, 0.5 * math.log(math.e / (2 * math.pi))
 _TAIL = math.sqrt(27 * math.exp(-7) / (8 * math.pi)) * (math.sqrt(7 / 3) - 1)
 _SENSOR = 2.0, -4.0, -math.log(math.erf(math.sqrt(3.5)) + _TAIL)
-_VAGUEST = 50.0  # at which two standard deviations hold 95% of Cauchy's distribution
+_VAGUEST = 20.0  # at which two standard deviations hold 95% of Cauchy's distribution
 _MARKED = 2.0  # the inflation from which a reading is called an outlier: about 3.2 s
 
 
@@ -122,11 +122,11 @@ class Tails(NamedTuple):
     def widened(self, inflation: Inflation, pulls: Pulls) -> Inflation:
         """The inflations that give the band. The variational ones leave out the tails.
 
-        Where the record alone fixes w to ±σ, well above s, the tails give w a variance of
-        √(2 / π) σ. Where it says nothing, σ is taken as `_VAGUEST`.
+        Where the record alone fixes w to ±σ, an excursion of up to 3 σ goes unnoticed, and those of
+        Cauchy's distribution have a mean square of 6 σ / π. σ is at most `_VAGUEST`.
         """
         left = (1 - inflation * pulls.information) / (pulls.information + _VAGUEST**-2)
-        return inflation + namespace(left).where(self.of_input, root(2 / math.pi * left), 0)
+        return inflation + namespace(left).where(self.of_input, 6 / math.pi * root(left), 0)
 
     def outliers(self, inflation: Inflation, l: int) -> Bool[Numbers, "T l"]:
         spread = padded(np.eye(l, dtype=inflation.dtype)[list(self.sensors)], (len(self.states), 0))

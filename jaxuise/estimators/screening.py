@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, broadcasting, constant, namespace
@@ -51,14 +51,12 @@ class Notes(NamedTuple):
     shift: Float[Numbers, "*batch T n"]  # whole turns in the push that leads to the step
 
 
-def estimate(
-    request: Request, call: Call, missing: bool | None
-) -> tuple[Results, Array, Bool[Array, "*batch T l"] | None]:
-    """As `dispatch.estimate`, for a causal estimator, and which readings were discounted."""
+def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Results, Array]:
+    """As `dispatch.estimate`, for a causal estimator."""
     system, screen = call.system, screen_of(call.system)
     if not screen.needed:
         results, status = dispatch.estimate(request, call, missing)
-        return wrapped(system, results), status, None
+        return wrapped(system, results), status
     missing = _has_gaps(call, missing)
     notes, outliers = _screened(call, screen, missing)
     plain = _ordinary(call, screen, notes.y, notes.shift)
@@ -67,7 +65,8 @@ def estimate(
         results, status = dispatch.estimate(request, plain, missing)
     else:
         results, status = _run_by_run(request, plain, notes.extra, missing)
-    return wrapped(system, results), status, None if outliers is None else jax.device_put(outliers)
+        results = results._replace(outliers=jax.device_put(outliers))
+    return wrapped(system, results), status
 
 
 def unwrapped(call: Call, missing: bool | None) -> Call:

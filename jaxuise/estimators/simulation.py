@@ -12,17 +12,20 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from jaxuise.core import loops
+from jaxuise.core.angles import wrapped
 from jaxuise.core.factors import factorise, gram_schmidt
 from jaxuise.core.linalg import dot
 from jaxuise.core.precision import singular_below, working_dtype
-from jaxuise.errors import DataError, JaxuiseError
+from jaxuise.errors import DataError, JaxuiseError, ModelError
 from jaxuise.estimators import arguments, meshes
+from jaxuise.estimators.extension import Extension
 from jaxuise.estimators.noise import Source, normals
 from jaxuise.model import unread, validation
 from jaxuise.model.export import exportable
 from jaxuise.model.system import System
 
 UNROLLED = 8  # entries, up to which a product is faster written out
+_OWN = 2**31  # folded into a run's key, far from what a d(key) would split off it
 
 _Equation = tuple[Array, Array, Array, Array]  # the matrices of x, d, u and unit noise
 
@@ -36,7 +39,7 @@ class Run(NamedTuple):
 
 
 def simulate(
-    system: System,
+    system: System | Extension,
     key: PRNGKeyArray,
     d: Any,
     u: Any = None,
@@ -44,10 +47,11 @@ def simulate(
     x0: Any = None,
     P0: Any = None,
     runs: int | None = None,
+    modes: Any = None,
 ) -> Run:
     """Drive the system with the inputs `d` and `u` and with Gaussian noise.
 
-    A reading whose variance in R is NaN is missing.
+    A reading whose variance in R is NaN is missing. Angles come back within ±π.
 
     Args:
         key: A key from `jax.random.key`. Run i depends on the key and on i alone.
@@ -55,17 +59,41 @@ def simulate(
             as given, whatever priors the system has.
         x0, P0: The mean and covariance of x[0]. Both are zero by default.
         runs: The number of runs, which becomes the first axis of the result.
+        modes: For a `Switched` system, the mode at each step, by name or index. By default each run
+            draws its own from the Markov chain.
     """
-    arguments.require_system(system)
+    outline = outline_of(system)
     require_key(key)
-    record = arguments.inputs(system, d)
-    d, u = record.values, arguments.controls(system, u, "d", record)
+    record = arguments.inputs(outline, d)
+    d, u = record.values, arguments.controls(outline, u, "d", record)
     validation.require_finite("d", d, DataError)
-    x0 = arguments.initial_state(system, x0)
-    P0 = arguments.start_covariance(system, 0 if P0 is None else P0)
+    x0 = arguments.initial_state(outline, x0)
+    P0 = arguments.start_covariance(outline, 0 if P0 is None else P0)
     given = () if runs is None else (count_of_runs(runs),)
     batch = arguments.batch_shape(runs=given, d=d.shape[:-2], u=u.shape[:-2], x0=x0.shape[:-1])
-    return _simulate(batch, unread.filled(system), unread.unread(system), key, d, u, x0, P0)
+    system, absent = following(system, modes, d.shape[-2]), unread.unread(outline)
+    if isinstance(system, System):
+        system = unread.filled(system)
+    elif absent is not None:
+        system = system._with_parts({k: unread.filled(v) for k, v in system._parts().items()})
+    return _simulate(batch, system, absent, key, d, u, x0, P0)
+
+
+def outline_of(system: Any) -> System:
+    """The linear system that has its names and sizes."""
+    if isinstance(system, Extension):
+        return system._outline
+    arguments.require_system(system)
+    return system
+
+
+def following(system: System | Extension, modes: Any, steps: int) -> System | Extension:
+    """The system, to be simulated through these modes if there are any."""
+    if modes is None:
+        return system
+    if isinstance(system, System) or (led := system._following(modes, steps)) is None:
+        raise ModelError("modes is given, but the system is not Switched. Leave modes out.")
+    return led
 
 
 def require_key(key: Any) -> None:
@@ -96,18 +124,25 @@ def triangular(covariance: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Fl
     return loops.choose(pivoted.semidefinite, (factor, inverse), (failed, failed))
 
 
+def roots(covariance: Float[Array, "*steps n n"]) -> Float[Array, "*steps n n"]:
+    """From unit noise to noise of this covariance, in the working precision."""
+    factor = jnp.vectorize(lambda M: triangular(M)[0], signature="(n,n)->(n,n)")
+    return factor(jnp.asarray(covariance, working_dtype()))
+
+
 class Plant(NamedTuple):
     """A system in the working precision, with square roots in place of its covariances."""
 
-    to_state: _Equation
-    to_output: _Equation
+    outline: System
+    dynamics: tuple[_Equation, _Equation] | Extension  # to the state, and to the output
     spread: Float[Array, "n n"]  # from unit noise to x[0]
 
     @staticmethod
-    def of(system: System, P0: Array) -> "Plant":
-        A, B, C, D, G, H, Q, R = (getattr(system, M).astype(working_dtype()) for M in "ABCDGHQR")
-        root = jnp.vectorize(lambda M: triangular(M)[0], signature="(n,n)->(n,n)")
-        return Plant((A, G, B, root(Q)), (C, H, D, root(R)), root(P0.astype(A.dtype)))
+    def of(system: System | Extension, P0: Array) -> "Plant":
+        if isinstance(system, Extension):
+            return Plant(system._outline, system, roots(P0))
+        A, B, C, D, G, H = (getattr(system, M).astype(working_dtype()) for M in "ABCDGH")
+        return Plant(system, ((A, G, B, roots(system.Q)), (C, H, D, roots(system.R))), roots(P0))
 
     def run(
         self,
@@ -116,24 +151,47 @@ class Plant(NamedTuple):
         x0: Float[Array, "n #runs"],
         d: Float[Array, "T p #runs"],
         u: Float[Array, "T m #runs"],
-    ) -> tuple[Float[Array, "T n runs"], Float[Array, "T l runs"]]:
-        """x and y. The runs come last, so that every operation is vectorised along them."""
-        (l, n), dtype = self.to_output[0].shape[-2:], self.spread.dtype
+    ) -> tuple[Float[Array, "T n runs"], Float[Array, "T p #runs"], Float[Array, "T l runs"]]:
+        """x, the d that acted, and y. The runs come last, to vectorise each operation."""
+        outline, dynamics, dtype = self.outline, self.dynamics, self.spread.dtype
+        n, l, d, u = outline.n, outline.l, d.astype(dtype), u.astype(dtype)
 
-        def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-            k, pairs, d, u = now
+        def noises(pairs: Array) -> tuple[Array, Array]:
             noise = normals(pairs, dtype)
+            return noise[:n], noise[n : n + l]
 
-            def side(matrices: _Equation, noise: Array) -> Array:
-                own = [M if M.ndim == 2 else loops.take(M, k) for M in matrices]
-                return _sum_of_products(zip(own, (x, d, u, noise), strict=True))
+        start = x0.astype(dtype) + dot(self.spread, noises(source.pairs(runs, 0, 1, n)[0])[0])
+        pairs = source.pairs(runs, 1, len(d), n + l)
+        if isinstance(dynamics, Extension):
+            d, u = (jnp.broadcast_to(part, (*part.shape[:2], len(runs))) for part in (d, u))
 
-            return side(self.to_state, noise[:n]), (x, side(self.to_output, noise[n : n + l]))
+            def one(run: Array, *given: Array) -> tuple[Array, Array, Array]:
+                return dynamics._simulate(jax.random.fold_in(source.key(run), _OWN), *given)
 
-        noise = normals(source.pairs(runs, 0, 1, n)[0], dtype)
-        start = x0.astype(dtype) + dot(self.spread, noise[:n])
-        steps, pairs = jnp.arange(len(d), dtype=np.int32), source.pairs(runs, 1, len(d), n + l)
-        return loops.scan(step, start, (steps, pairs, d.astype(dtype), u.astype(dtype)))[1]
+            x, d, y = jax.vmap(one, -1, -1)(runs, start, d, u, *jax.vmap(noises)(pairs))
+        else:
+
+            def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
+                k, pairs, d, u = now
+
+                def side(matrices: _Equation, noise: Array) -> Array:
+                    own = [M if M.ndim == 2 else loops.take(M, k) for M in matrices]
+                    return _sum_of_products(zip(own, (x, d, u, noise), strict=True))
+
+                after, y = map(side, dynamics, noises(pairs))
+                return after, (x, y)
+
+            x, y = loops.scan(step, start, (jnp.arange(len(d), dtype=np.int32), pairs, d, u))[1]
+        angles = outline.angles
+        return in_one_turn(x, outline.states, angles), d, in_one_turn(y, outline.outputs, angles)
+
+
+def in_one_turn(
+    signals: Float[Array, "T size runs"], names: tuple[str, ...], angles: tuple[str, ...]
+) -> Float[Array, "T size runs"]:
+    """With the angles among them wrapped."""
+    where = np.array([name in angles for name in names], bool)
+    return wrapped(signals, where[:, None]) if where.any() else signals
 
 
 def _sum_of_products(
@@ -158,7 +216,7 @@ def _simulate(batch: tuple[int, ...], *operands: Any) -> Run:
 
 def _drawn(
     batch: tuple[int, ...],
-    system: System,
+    system: System | Extension,
     absent: Array | None,
     key: Array,
     d: Array,
@@ -175,6 +233,6 @@ def _drawn(
         return jnp.moveaxis(jnp.broadcast_to(array, batch + own).reshape(count, *own), 0, -1)
 
     given = runs_last(x0, 1), runs_last(d, 2), runs_last(u, 2)
-    x, y = Plant.of(system, P0).run(Source.of(key), jnp.arange(count, dtype=np.uint32), *given)
+    x, _, y = Plant.of(system, P0).run(Source.of(key), jnp.arange(count, dtype=np.uint32), *given)
     parts = x, y if absent is None else jnp.where(absent[..., None], np.nan, y)
     return Run(*(jnp.moveaxis(part, -1, 0).reshape(batch + part.shape[:2]) for part in parts))

@@ -18,8 +18,9 @@ from jaxuise.errors import JaxuiseError
 from jaxuise.estimators import meshes, records
 from jaxuise.estimators.arguments import Start
 from jaxuise.estimators.estimate import Estimate
+from jaxuise.estimators.extension import Extension
 from jaxuise.estimators.noise import Source
-from jaxuise.estimators.simulation import Plant
+from jaxuise.estimators.simulation import Plant, outline_of
 from jaxuise.model.system import System, axis
 from jaxuise.montecarlo.tally import Tally, merged
 
@@ -53,8 +54,8 @@ class Function(eqx.Module):
 class Study(NamedTuple):
     """Everything that a run depends on, but its index."""
 
-    system: System
-    model: System
+    system: System | Extension
+    model: System | Extension
     estimator: Function
     source: Source
     d: Any  # an array, or a Function of a key
@@ -80,7 +81,7 @@ class Plan(NamedTuple):
 
 
 def _estimated(study: Study, y: Array) -> Estimate:
-    estimator = study.estimator.call
+    estimator, model = study.estimator.call, outline_of(study.model)
     x0, P0 = study.start or (None, None)
     options: dict[str, Any] = {"x0": x0, "P0": P0}
     parameters = inspect.signature(estimator).parameters.values()
@@ -88,8 +89,8 @@ def _estimated(study: Study, y: Array) -> Estimate:
         options["full_cov"] = True
     for bound in getattr(estimator, "keywords", ()):
         options.pop(bound, None)
-    estimate = estimator(study.model, y, study.u if study.model.m else None, **options)
-    if not isinstance(estimate, Estimate) or estimate.x.shape != (*y.shape[:2], study.model.n):
+    estimate = estimator(study.model, y, study.u if model.m else None, **options)
+    if not isinstance(estimate, Estimate) or estimate.x.shape != (*y.shape[:2], model.n):
         raise JaxuiseError(
             "estimator must return an Estimate of the whole batch, as ulise, plise and smooth do."
         )
@@ -97,28 +98,31 @@ def _estimated(study: Study, y: Array) -> Estimate:
 
 
 def _chunk(plan: Plan, study: Study, plant: Plant, runs: Array, end: Array) -> Tally:
-    d = study.d
+    d, system, model = study.d, plant.outline, outline_of(study.model)
+    wanted, runs = runs < end, jnp.minimum(runs, end - 1)  # the last run fills the chunk up
     if isinstance(d, Function):
 
         def draw(run: Array) -> Array:
             drawn = study.d.call(study.source.key(run))
-            return jnp.asarray(records.record("d(key)", drawn, axis(study.system, "inputs")).values)
+            return jnp.asarray(records.record("d(key)", drawn, axis(system, "inputs")).values)
 
         d = jax.vmap(draw, out_axes=-1)(runs)
-    d = d.reshape(len(study.u), study.system.p, len(runs) if d is not study.d else 1)
-    x0 = study.start.x0 if study.start else np.zeros(study.system.n)
-    x, y = plant.run(study.source, runs, jnp.asarray(x0)[:, None], d, study.u[..., None])
-    if plan.states != tuple(range(study.system.n)):
+    d = d.reshape(len(study.u), system.p, len(runs) if d is not study.d else 1)
+    x0 = study.start.x0 if study.start else np.zeros(system.n)
+    x, d, y = plant.run(study.source, runs, jnp.asarray(x0)[:, None], d, study.u[..., None])
+    if plan.states != tuple(range(system.n)):
         kept = np.array(plan.states)
         start = study.start and Start(x0[kept], study.start.P0[np.ix_(kept, kept)])
         x, study = x[:, kept], study._replace(start=start)
-    if plan.inputs != tuple(range(study.system.p)):
+    if plan.inputs != tuple(range(system.p)):
         d = d[:, np.array(plan.inputs, int)]
-    if plan.outputs != tuple(range(study.system.l)):
+    if plan.outputs != tuple(range(system.l)):
         y = y[:, np.array(plan.outputs)]
-    if plan.controls != tuple(range(study.system.m)):
+    if plan.controls != tuple(range(system.m)):
         study = study._replace(u=study.u[:, np.array(plan.controls)])
-    return Tally.of(_estimated(study, jnp.moveaxis(y, -1, 0)), x, d.astype(x.dtype), runs < end)
+    pairs = zip(model.states, (system.states[i] for i in plan.states), strict=True)
+    angles = tuple(own for own, true in pairs if own in model.angles or true in system.angles)
+    return Tally.of(_estimated(study, jnp.moveaxis(y, -1, 0)), x, d, wanted, angles)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -126,7 +130,7 @@ def tally(plan: Plan, study: Study, first: Int[Array, ""], end: Int[Array, ""]) 
     """Of the runs from `first` up to `end`, dealt out to the devices a chunk at a time."""
 
     def on_device(study: Study, first: Array, end: Array) -> Tally:
-        n = study.system.n
+        n = outline_of(study.system).n
         plant = Plant.of(
             study.system, jnp.asarray(study.start.P0 if study.start else np.zeros((n, n)))
         )

@@ -34,6 +34,7 @@ class MonteCarlo(eqx.Module):
         x_bias, d_bias: The mean error.
         x_rmse, d_rmse: The root mean square error.
         x_std, d_std: The standard deviation that the estimator reports, to compare with the RMSE.
+            Where it differs from run to run, this is its root mean square.
         x_nees, d_nees: The mean of eᵀ P⁻¹ e, where P is the reported covariance of the error e.
         x_dof, d_dof: What the NEES should be: the number of determined entries, or P's rank.
         x_bias_se, x_rmse_se, x_nees_se, and the same for d: The standard errors of those.

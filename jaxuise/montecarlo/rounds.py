@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import AbstractMesh, Mesh
 
+from jaxuise.estimators.simulation import outline_of
 from jaxuise.model.validation import is_traced
 from jaxuise.montecarlo import chunks
 from jaxuise.montecarlo.chunks import Plan, Study
@@ -24,7 +25,8 @@ _QUIET = 2.0  # seconds before a progress bar that nobody asked for appears
 
 
 def _size_of_run(study: Study) -> int:
-    return len(study.u) * (study.system.n + study.system.p + study.system.l)
+    system = outline_of(study.system)
+    return len(study.u) * (system.n + system.p + system.l)
 
 
 def _on_cpu(mesh: Mesh | AbstractMesh | None) -> bool:

@@ -13,9 +13,10 @@ from jaxuise.core.status import Status
 from jaxuise.errors import DataError, EstimationWarning, JaxuiseError, ModelError
 from jaxuise.estimators import arguments, diagnosis
 from jaxuise.estimators.estimate import Estimate
+from jaxuise.estimators.extension import Extension
 from jaxuise.estimators.noise import Source
 from jaxuise.estimators.offline import ulise
-from jaxuise.estimators.simulation import count_of_runs, require_key
+from jaxuise.estimators.simulation import count_of_runs, following, outline_of, require_key
 from jaxuise.model import unread, validation
 from jaxuise.model.labels import Axis
 from jaxuise.model.system import System, axis
@@ -28,7 +29,7 @@ _RUN_LIMIT = 2 * 10**9  # the counts are 32-bit
 
 
 def monte_carlo(
-    system: System,
+    system: System | Extension,
     key: PRNGKeyArray,
     d: Any,
     u: Any = None,
@@ -37,7 +38,8 @@ def monte_carlo(
     x0: Any = None,
     P0: Any = None,
     estimator: Callable[..., Estimate] = ulise,
-    model: System | None = None,
+    model: System | Extension | None = None,
+    modes: Any = None,
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
@@ -45,7 +47,8 @@ def monte_carlo(
     """Simulate many runs, estimate each, and return the statistics of the errors at each step.
 
     Memory does not grow with `runs`. Run i has the noise of `simulate`'s run i with the same key,
-    so the chunk size and the devices change nothing beyond rounding.
+    so the chunk size and the devices change nothing beyond rounding. The error of an angle is
+    taken the short way round.
 
     Args:
         system: The true system.
@@ -57,6 +60,7 @@ def monte_carlo(
             their arguments. It gets a batch of runs.
         model: The system that the estimator is given, if not the true one. It may leave out some
             of the named states and inputs, or all the inputs.
+        modes: The true mode at each step of a `Switched` system, as for `simulate`.
         chunk_size: The runs that a device, or a core of a lone CPU, holds at once.
         devices: The devices that share the runs. By default all, those of other processes too, or
             those of `jax.set_mesh`; but under `jit`, `vmap` or `grad` only the one in use.
@@ -66,7 +70,11 @@ def monte_carlo(
         ModelError, DataError: For bad arguments, as in `ulise`. Failed runs draw a warning.
     """
     model = system if model is None else model
-    study = _checked(system, model, estimator, key, d, u, x0, P0)
+    if not isinstance(model, System | Extension) and model is not system:
+        raise ModelError(f"model must be a System, but is of type {type(model).__name__}.")
+    study = _checked(outline_of(system), outline_of(model), estimator, key, d, u, x0, P0)
+    outline = outline_of(model)
+    study = study._replace(system=following(system, modes, len(study.u)), model=model)
     traced = validation.is_traced(study)
     runs = count_of_runs(runs)
     if runs > _RUN_LIMIT:
@@ -76,19 +84,15 @@ def monte_carlo(
         total = rounds.at_once(plan, study, runs)
     else:
         total = rounds.with_progress(plan, study, runs, progress)
-    result = MonteCarlo(**fields(total), runs=runs, states=model.states, inputs=model.inputs)
+    result = MonteCarlo(**fields(total), runs=runs, states=outline.states, inputs=outline.inputs)
     if not validation.is_traced(result):
-        _report(result, model)
+        _report(result, outline)
     return result
 
 
 def _checked(
     system: System, model: System, estimator: Any, key: Any, d: Any, u: Any, x0: Any, P0: Any
 ) -> Study:
-    arguments.require_system(system)
-    if not isinstance(model, System):
-        raise ModelError(f"model must be a System, but is of type {type(model).__name__}.")
-    arguments.require_system(model)
     if (model.l, model.m) != (system.l, system.m):
         raise ModelError(
             f"model has {model.l} outputs and {model.m} known inputs, but the system has "
@@ -159,7 +163,7 @@ def _mesh(devices: Any, traced: bool) -> Mesh | AbstractMesh | None:
 
 
 def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | AbstractMesh | None) -> Plan:
-    system, model = study.system, study.model
+    system, model = outline_of(study.system), outline_of(study.model)
     each = -(-runs // (mesh.size if mesh else 1))
     chunk = rounds.default_chunk(study, mesh) if chunk is None else chunk
     chosen: dict[str, Any] = {
@@ -170,7 +174,7 @@ def _plan(study: Study, runs: int, chunk: Any, mesh: Mesh | AbstractMesh | None)
 
 def _report(result: MonteCarlo, model: System) -> None:
     status, failed = Status(int(result.status)), int(result.failed)
-    if status._spoils and status != Status.BAD_DATA:
+    if status._spoils and status != Status.BAD_DATA and failed == result.runs:
         diagnosis.fail(model, status)
     if status != Status.OK:
         count = f"{failed:,} of {result.runs:,} runs failed and are left out. " if failed else ""

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core.status import Status
 from jaxuise.estimators.estimate import Estimate
-from jaxuise.estimators.simulation import UNROLLED, triangular
+from jaxuise.estimators.simulation import UNROLLED, in_one_turn, triangular
 from jaxuise.montecarlo.moments import Moments, over_runs
 
 
@@ -43,13 +44,13 @@ class _Scored(NamedTuple):
     dof: Float[Array, "T #runs"]
 
     @staticmethod
-    def of(truth: Array, value: Array, std: Array, cov: Array | None) -> "_Scored":
+    def of(error: Float[Array, "T size runs"], std: Array, cov: Array | None) -> "_Scored":
         def runs_last(array: Array, rank: int) -> Array:
             return array[..., None] if array.ndim == rank else jnp.moveaxis(array, 0, -1)
 
         known, size = ~jnp.isinf(std), std.shape[-1]
         std = jnp.where(known, std, 0)
-        error = jnp.where(runs_last(known, 2), runs_last(value, 2) - truth, 0)
+        error = jnp.where(runs_last(known, 2), error, 0)
         if cov is None or size == 0:
             counted = runs_last(std != 0, 2)
             nees = (
@@ -93,27 +94,32 @@ class Tally(NamedTuple):
         x: Float[Array, "T n runs"],
         d: Float[Array, "T p #runs"],
         wanted: Bool[Array, " runs"],
+        angles: tuple[str, ...],
     ) -> "Tally":
         """A run has failed if it has an error that is not finite where the estimator claims one."""
+        x, d = jnp.moveaxis(estimate.x, 0, -1) - x, jnp.moveaxis(estimate.d, 0, -1) - d
         scores = (
-            _Scored.of(x, estimate.x, estimate.x_std, estimate.x_cov),
-            _Scored.of(d, estimate.d, estimate.d_std, estimate.d_cov),
+            _Scored.of(in_one_turn(x, estimate.states, angles), estimate.x_std, estimate.x_cov),
+            _Scored.of(d, estimate.d_std, estimate.d_cov),
         )
         finite = jnp.isfinite((scores[0].nees + scores[1].nees).sum(0))
         failed = (wanted & ~finite).sum(dtype=jnp.int32)
-        # The estimator's status may be that of a run which only fills the last chunk up.
         status = jnp.max(estimate.status).astype(jnp.int32)
-        status = jnp.where(status == Status.BAD_DATA.value, 0, status)
-        harmless = (status == 0) | (status == Status.IMPRECISE.value)
-        status = jnp.where(harmless & (failed > 0), Status.BAD_DATA.value, status)
+        status = jnp.where(_mild(status) & (failed > 0), Status.BAD_DATA.value, status)
         return Tally(
             scores[0].over(wanted & finite), scores[1].over(wanted & finite), failed, status
         )
 
 
+def _mild(status: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether it yields to every other."""
+    return jnp.isin(status, np.array([Status.OK, Status.IMPRECISE, Status.NOT_CONVERGED], np.int32))
+
+
 @jax.jit
 def merged(first: Tally, second: Tally) -> Tally:
-    status = jnp.maximum(first.status, second.status)
+    low, high = jnp.sort(jnp.stack([first.status, second.status]))
+    status = jnp.where(_mild(high) & ~_mild(low), low, high)
     return Tally(
         first.x.joined(second.x), first.d.joined(second.d), first.failed + second.failed, status
     )

@@ -1,0 +1,1 @@
+"""Switched systems: a bank of filters, one for each mode, that interact through a Markov chain."""

@@ -73,7 +73,9 @@ def sequence(modes: tuple[str, ...], given: Any, steps: int) -> Int[Numbers, " T
         known = {name: _index(modes, name, DataError, counted=True) for name in _distinct(names)}
         found = np.array([known[name] for name in names.flat], np.int32).reshape(names.shape)
     if found.shape not in ((), (steps,)):
-        raise DataError(f"modes has shape {found.shape}, but d has {steps} rows. Give one for each.")
+        raise DataError(
+            f"modes has shape {found.shape}, but d has {steps} rows. Give one for each."
+        )
     return namespace(found).broadcast_to(found, (steps,))
 
 

@@ -108,7 +108,9 @@ def mixed(
     algebra, means, spreads = algebra_for(options), beliefs.mean, beliefs.spread
     if maps is not None:
         means = (maps * means[:, None]).sum(-1)
-        spreads = loops.scan(lambda _, pair: (None, algebra.mapped(*pair)), None, (maps, spreads))[1]
+        spreads = loops.scan(lambda _, pair: (None, algebra.mapped(*pair)), None, (maps, spreads))[
+            1
+        ]
     mean, distances = _centred(weights, means, angles)
     spreads = _weighted(weights if options.differentiable else root(weights), spreads)
     return mean, functools.reduce(algebra.plus, spreads, algebra.of_units(distances.T))
@@ -132,9 +134,7 @@ def combined(weights: Float[Array, " M"], each: Moments, angles: Any = None) -> 
 
 def completed(early: Moments, late: Moments, waiting: Bool[Array, " p"]) -> Moments:
     """d[k - 1] as y[k - 1] left it, but for the entries that some mode was `waiting` to see."""
-    value, variances, undetermined = (
-        jnp.where(waiting, late[i], early[i]) for i in (0, 1, 3)
-    )
+    value, variances, undetermined = (jnp.where(waiting, late[i], early[i]) for i in (0, 1, 3))
     if early.covariance is None or late.covariance is None:
         return Moments(value, variances, None, undetermined)
     seen = late.variances > 0

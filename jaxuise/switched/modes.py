@@ -38,7 +38,7 @@ def require_comparable(modes: Any) -> None:
         with blaming(name):
             arguments.require_system(system)
             _require_gaussian(system)
-    for what in ("states", "outputs", "angles", "outliers"):
+    for what in ("states", "outputs", "angles"):
         _require_same(what, {name: getattr(system, what) for name, system in modes.items()})
     _require_same("steps in their time axes", {n: s.steps for n, s in modes.items() if s.steps})
     times = {name: system.dt for name, system in modes.items() if system.dt is not None}
@@ -60,6 +60,11 @@ def _require_gaussian(system: System) -> None:
         raise ModelError(
             f"there are bounds on {joined(list(system.bounds))}, which only smooth can honour, on "
             "one System. In a bank, leave them out."
+        )
+    if system.outliers:
+        raise ModelError(
+            "with_outliers is not offered in a bank, where it would discount the very readings "
+            "that tell of a switch. Add a mode with a large R for that sensor."
         )
 
 

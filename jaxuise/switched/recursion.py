@@ -166,7 +166,9 @@ class Bank(Recursion):
 
         same = np.eye(count, dtype=bool)
         chain = jnp.where(sample.k == 0, np.where(same, 0, _NEVER), fixed.log_transition)
-        log_weights, predicted = _normalised(chain.astype(step.A.dtype).T + carry.log_probability[None])
+        log_weights, predicted = _normalised(
+            chain.astype(step.A.dtype).T + carry.log_probability[None]
+        )
         states, size = slots.states, slots.walks.shape[1]
         angles = self._angles(size)
 
@@ -186,7 +188,9 @@ class Bank(Recursion):
                 weights = weights - lent + jnp.where(itself, lent.sum(), 0)
             if count > 1:
                 turning = None if angles is None else angles & before.equations.explicit
-                mean, spread = mixing.mixed(options, carry.beliefs, weights, links and links.maps, turning)
+                mean, spread = mixing.mixed(
+                    options, carry.beliefs, weights, links and links.maps, turning
+                )
                 if links is not None and size > options.layout.states:
                     entering = links.M * root((weights[:, None] * links.new).sum(0))[None]
                     walked = own.onset + algebra.variances(step.Q) * fixed.between_switches
@@ -196,7 +200,9 @@ class Bank(Recursion):
                     n = options.layout.states
                     spread = algebra.plus(spread, algebra.of_units((entering * sizes[None])[:, n:]))
                     if states > n:
-                        spread = algebra.plus(spread, algebra.mapped(entering[:, :states], stationary))
+                        spread = algebra.plus(
+                            spread, algebra.mapped(entering[:, :states], stationary)
+                        )
                 before = before._replace(mean=mean, spread=algebra.square(spread))
             return beliefs.updated(options, step, own.made, before, push, y)
 

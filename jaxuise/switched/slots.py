@@ -73,7 +73,9 @@ def in_one_shape(systems: Sequence[System], states: int) -> list[Augmented]:
         B, D = (widened(M, system.controls, controls) for M in (B, D))
         idle = (0, states - A.shape[-1])
         A, Q, P0 = (padded(M, idle, idle) for M in (A, Q, model.prior_P0))
-        matrices = Matrices(A, padded(B, idle), padded(C, columns=idle), D, padded(G, idle), H, Q, R)
+        matrices = Matrices(
+            A, padded(B, idle), padded(C, columns=idle), D, padded(G, idle), H, Q, R
+        )
         found.append(model._replace(matrices=matrices, prior_P0=P0))
     return found
 

@@ -47,7 +47,7 @@ class Switched(Extension):
     systems: tuple[System, ...]
     transition: Float[Array, "M M"]
     initial: Float[Array, " M"]
-    _yardstick: Float[Array, "l l"]  # a new Q or R in a fit must not move what they are judged by
+    _yardstick: Float[Array, "l l"]  # see fairness.py
     _path: Int[Array, " T"] | None  # the modes of a simulation
     modes: tuple[str, ...] = eqx.field(static=True)
 
@@ -65,9 +65,7 @@ class Switched(Extension):
             chain.transition_matrix(self.modes, stay, transition)
         )
         self.initial = validation.on_device(chain.initial_probabilities(self.modes, initial))
-        filled = [unread.filled(system) for system in self.systems]
-        filled = filled if validation.is_traced(filled) else in_numpy(filled)
-        self._yardstick, self._path = validation.on_device(fairness.yardstick(filled)), None
+        self._yardstick, self._path = fairness.yardstick(self.systems), None
 
     def __getitem__(self, mode: str) -> System:
         if mode not in self.modes:
@@ -104,7 +102,12 @@ class Switched(Extension):
         return {f"{name}.": self[name] for name in self.modes}
 
     def _with_parts(self, parts: Mapping[str, System]) -> Self:
-        return self._with(systems=tuple(parts[name] for name in self._parts()))
+        systems = tuple(parts[name] for name in self._parts())
+        return self._with(systems=systems, _yardstick=fairness.yardstick(systems))
+
+    def _beside(self, start: Self) -> Self:
+        """W follows the noise, so a fit would shrink a sensor's R to make its faults cheaper."""
+        return self._with(_yardstick=start._yardstick)
 
     def _with(self, **fields: Any) -> Self:
         bank = object.__new__(type(self))

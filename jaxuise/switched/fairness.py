@@ -20,28 +20,34 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxuise.core.arrays import Numbers, constant, namespace
+from jaxuise.core.arrays import Numbers, broadcasting, constant, namespace
 from jaxuise.core.factors import gram_schmidt
 from jaxuise.core.linalg import diagonal, dot, symmetric
 from jaxuise.core.plan import Plan
 from jaxuise.core.precision import singular_below, working_dtype
+from jaxuise.model import unread, validation
+from jaxuise.model.augment import in_numpy
 from jaxuise.model.system import System
 
 _ENTROPY = (1 + math.log(2 * math.pi)) / 2
 
 
+@broadcasting
 def yardstick(systems: Sequence[System]) -> Float[Numbers, "l l"]:
     """A root of W, the harmonic mean of C Q Cᵀ + R over the modes and the steps.
 
     So a mode or a step that distrusts a sensor does not make it count for nothing.
     """
-    xp, l = namespace([(each.C, each.Q, each.R) for each in systems]), systems[0].l
-    noises = [(dot(dot(s.C, s.Q), s.C.mT) + s.R).reshape(-1, l, l) for s in systems]
+    parts = [(each.C, each.Q, unread.filled(each).R) for each in systems]
+    parts = parts if validation.is_traced(parts) else in_numpy(parts)
+    xp, l = namespace(parts), systems[0].l
+    noises = [(dot(dot(C, Q), C.mT) + R).reshape(-1, l, l) for C, Q, R in parts]
     scale = xp.sqrt(constant(diagonal(noises[0]).min(0)))
     definite = 1 + l * singular_below(working_dtype()) * np.eye(l, dtype=scale.dtype)
     factor = definite / (scale[:, None] * scale[None])
     precision = sum(xp.linalg.inv(noise * factor[None]).mean(0) for noise in noises) / len(noises)
-    return scale[:, None] * xp.linalg.cholesky(symmetric(xp.linalg.inv(precision)) * definite)
+    root = xp.linalg.cholesky(symmetric(xp.linalg.inv(precision)) * definite)
+    return validation.on_device(scale[:, None] * root)
 
 
 def handicap(plan: Plan, root: Float[Numbers, "l l"]) -> Float[Numbers, ""]:

@@ -233,3 +233,45 @@ def test_a_sweep_over_a_stack_of_systems_shares_its_noise():
 def test_bad_arguments(change, message):
     with pytest.raises(ju.JaxuiseError, match=message):
         ju.monte_carlo(**{"system": FAULT, "key": KEY, "d": D} | change)
+
+
+def assert_tallied(result, estimate, x, d):
+    """Against the same runs, simulated and estimated by plain calls."""
+    for signal, error in (("x", estimate.x - x), ("d", estimate.d - d[None])):
+        std = np.broadcast_to(getattr(estimate, f"{signal}_std"), error.shape)
+        for name, values in (("rmse", error), ("std", std)):
+            expected = np.sqrt(np.mean(np.square(values), 0))
+            np.testing.assert_allclose(getattr(result, f"{signal}_{name}"), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "system",
+    [
+        CART.with_priors({"push": ju.Jumps(0.02)}).with_outliers(),
+        CART.with_priors({"push": ju.Sparse(0.1)}).with_bounds({"push": (0, None)}),
+    ],
+)
+def test_a_smoother_whose_deviations_differ_from_run_to_run(system):
+    d, start = np.where(np.arange(12) < 6, 0.0, 1)[:, None], {"x0": np.zeros(2), "P0": 0.1}
+    result = ju.monte_carlo(system, KEY, d, U, runs=10, chunk_size=4, estimator=ju.smooth, **start)
+    runs = ju.simulate(system, KEY, d, U, runs=10, **start)
+    estimate = ju.smooth(system, runs.y, U, **start)
+    assert result.ok and np.ptp(estimate.d_std[:, 5]) > 0
+    assert_tallied(result, estimate, runs.x, d)
+
+
+def test_angles_are_wrapped_and_so_are_their_errors():
+    names = {"states": ["heading"], "outputs": ["compass"], "angles": ["heading", "compass"]}
+    system, start = ju.System(A=1, C=1, Q=1e-4, R=0.01, **names), {"x0": np.pi, "P0": 0.01}
+    d = np.zeros((12, 0))
+    runs, plain = (
+        ju.simulate(s, KEY, d, runs=9, **start) for s in (system, system.replace(angles=[]))
+    )
+    for found, unwrapped in zip(runs, plain, strict=True):
+        np.testing.assert_allclose(found, np.angle(np.exp(1j * unwrapped)), atol=1e-12)
+        assert found.min() < -3 and found.max() > 3
+    unaware = system.replace(angles=[])
+    system = system.replace(angles=["heading"])  # so the truth wraps, and the estimate does not
+    result = ju.monte_carlo(system, KEY, d, runs=500, model=unaware, **start)
+    assert np.all(abs(result.x_rmse - result.x_std) < 4 * result.x_rmse_se)

@@ -78,6 +78,10 @@ class Roots:
         return dot(matrix, spread)
 
     @staticmethod
+    def scaled(factors: Numbers, spread: Numbers) -> Numbers:
+        return factors[:, None] * spread
+
+    @staticmethod
     def plus(first: Numbers, second: Numbers) -> Numbers:
         return side_by_side(first, second)
 
@@ -140,6 +144,10 @@ class Covariances:
     @staticmethod
     def mapped(matrix: Numbers, spread: Numbers) -> Numbers:
         return symmetric(dot(dot(matrix, spread), matrix.mT))
+
+    @staticmethod
+    def scaled(factors: Numbers, spread: Numbers) -> Numbers:
+        return factors[:, None] * spread * factors
 
     @staticmethod
     def plus(first: Numbers, second: Numbers) -> Numbers:

@@ -62,7 +62,10 @@ def gains(options: Options, segment: Segment, state: Filtered) -> tuple[Filtered
 
     def advance(carry: tuple[Numbers, Numbers, Settling], k: Numbers) -> Any:
         (before, growth, settling), planned = carry, plans.at(k)
-        after, made = filters.update(options, segment.matrices.at(k), planned, before)
+        step = segment.matrices.at(k)
+        if segment.stretch is not None:
+            step = step._replace(Q=algebra.scaled(loops.take(segment.stretch, k), step.Q))
+        after, made = filters.update(options, step, planned, before)
 
         def watched() -> tuple[Numbers, Settling]:
             calm, still, variances = k >= steady_from, None, algebra.variances(after)

@@ -76,7 +76,7 @@ class _Sweep:
         self.piece = int(np.clip(_NUMBERS // footprint(options, record), _SHORT, _PIECE))
         self.longest = max(_NUMBERS // footprint(options, record, frozen=True), 4 * BLOCK)
         shapes = tuple((M.ndim, *M.shape[-2:]) for M in record.matrices)
-        self.kind = options, shapes, len(record.data), record.plans is None, record.observed is None
+        self.kind = options, shapes, len(record.data), record.plans is None, record.observed is None, record.stretch is None
 
     def next(self, start: int, settled: bool, *, tapered: bool = False) -> _Piece:
         """`tapered` pieces shrink towards a change, where a pass back has yet to settle."""

@@ -37,6 +37,10 @@ class Search(NamedTuple):
             ones, ones, 0 * ones, ones, namespace(ones).int32(0 if tails.states else _POOLED)
         )
 
+    @staticmethod
+    def resume(inflation: Inflation) -> "Search":
+        return Search(inflation, inflation, 0 * inflation, inflation, np.int32(_LEAPING + 1))
+
     @property
     def exploring(self) -> Bool[Numbers, ""]:
         return self.passes <= _LEAPING

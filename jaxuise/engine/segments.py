@@ -24,6 +24,7 @@ class Segment(NamedTuple):
     repeats: Bool[Numbers, " steps"]  # whether a step's gaps, or its plan, are those of the last
     first: Bool[Numbers, ""]  # whether it starts the record
     valid: Int[Numbers, ""]  # how many of its steps count
+    stretch: Float[Numbers, "steps n"] | None = None  # of Q; R must then have a time axis too
 
     @staticmethod
     def of(problem: Problem, units: Units, plans: Table | None) -> "Segment":
@@ -42,7 +43,7 @@ class Segment(NamedTuple):
             same = xp.ones(steps - 1, bool)
         repeats, matrices = xp.concatenate([xp.zeros(1, bool), same]), problem.matrices.as_steps()
         first, valid = xp.asarray(True), xp.asarray(steps, np.int32)
-        return Segment(matrices, units, plans, data, observed, repeats, first, valid)
+        return Segment(matrices, units, plans, data, observed, repeats, first, valid, problem.stretch)
 
     @property
     def length(self) -> int:
@@ -65,7 +66,8 @@ class Segment(NamedTuple):
         plans = self.plans and Table(self.plans.rows, cut(self.plans.places, 0))
         observed = None if self.observed is None else cut(self.observed, 0)
         data, repeats = cut(self.data, 1), cut(self.repeats, 0)
-        return Segment(matrices, self.units, plans, data, observed, repeats, first, valid)
+        stretch = None if self.stretch is None else cut(self.stretch, 0)
+        return Segment(matrices, self.units, plans, data, observed, repeats, first, valid, stretch)
 
 
 def footprint(options: Options, record: Segment, *, frozen: bool = False) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxuise.core import checks, loops, plan, score
+from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import Numbers, constant, namespace, on_host
 from jaxuise.core.decomposition import Equations
 from jaxuise.core.linalg import diagonal, dot, padded, pick, symmetric
@@ -83,16 +84,6 @@ def _with_last_rows(whole: Numbers, rows: Numbers) -> Numbers:
     return jax.lax.dynamic_update_slice_in_dim(whole, rows, start, 1)
 
 
-def _stretched(options: Options, spreads: Problem) -> Problem:
-    """Scaling the spreads spares each step a square root of its own."""
-    if spreads.stretch is None:
-        return spreads
-    factors = spreads.stretch[:, :, None]
-    factors = factors * factors.mT if options.differentiable else factors
-    Q = spreads.matrices.Q * namespace(factors).roll(factors, -1, axis=0)
-    return spreads._replace(matrices=spreads.matrices._replace(Q=Q), P0=spreads.P0 * factors[0])
-
-
 def _recursions(
     options: Options, problem: Problem, spreads: Problem, schedule: Schedule | None
 ) -> Any:
@@ -102,7 +93,8 @@ def _recursions(
         if schedule
         else kernels.one_kernel(options, natural_units, constant(problem.matrices))
     )
-    spreads = _stretched(options, spreads)
+    if spreads.stretch is not None:
+        spreads = spreads._replace(P0=algebra_for(options).scaled(spreads.stretch[0], spreads.P0))
     record = Segment.of(spreads, units, schedule and schedule.plans)
     state, results, slopes = _sweep(options, spreads, record)
     if options.method == "plise":

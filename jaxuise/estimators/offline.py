@@ -6,7 +6,7 @@ from typing import Any
 from jaxtyping import Array, Float
 
 from jaxuise.errors import JaxuiseError
-from jaxuise.estimators import arguments, diagnosis, dispatch
+from jaxuise.estimators import arguments, diagnosis, dispatch, screening
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.estimate import Estimate, context
 from jaxuise.estimators.extension import Extension
@@ -114,7 +114,7 @@ def log_likelihood(
     request = Request("likelihood", parallel=parallel)
     if isinstance(system, Extension):
         return system._log_likelihood(request, y, u, x0, P0, missing)
-    call = arguments.call(system, y, u, x0, P0)
+    call = screening.unwrapped(arguments.call(system, y, u, x0, P0), missing)
     return dispatch.estimate(request, call, missing)[0].log_likelihood
 
 
@@ -132,7 +132,10 @@ def _estimate(
     call = arguments.call(system, y, u, x0, P0)
     if request.method != "smooth" or request.lag is not None:
         diagnosis.require_gaussian(system, "A filter" if request.lag is None else "A fixed lag")
-    results, status = dispatch.estimate(request, call, missing)
+        results, status = screening.estimate(request, call, missing)
+    else:
+        results, status = dispatch.estimate(request, screening.unwrapped(call, missing), missing)
+        results = screening.wrapped(system, results)
     x, d, innovation, log_likelihood = results[:4]
     assert x is not None and d is not None and innovation is not None
     return Estimate(

@@ -103,7 +103,8 @@ def test_previous_u_and_arrays_that_the_caller_writes_to():
         buffer[:] = u[k]
         for update in (early.step(y[k], buffer), late.step(list(y[k]), previous_u=u[k - 1, 0])):
             assert_close([update.x, update.x_std], [batch.x[k], batch.x_std[k]], 1e-11)
-            update.x[:], update.x_std[:], update.d[:] = 0, 0, 0
+            update.x[:], update.d[:] = 0, 0
+            assert not update.x_std.flags.writeable
 
 
 def test_a_bad_sample_or_system_raises_and_loses_nothing():

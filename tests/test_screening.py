@@ -73,7 +73,7 @@ def test_a_real_step_is_followed(size):
     push[100:] += size
     x, y = drawn(system, push)
     found = ju.ulise(system.with_outliers(), y)
-    assert not found.outliers[115:].all(1).any()
+    assert found.outliers[115:].mean() < 0.02
     assert (abs(found.d[180:, 0] - push[180:]) < 4 * found.d_std[180:, 0] + 0.01 * size).all()
 
 

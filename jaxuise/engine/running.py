@@ -7,6 +7,7 @@ that comes round with a slow sensor, or that recovers from a gap as it did from 
 
 import collections
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxtyping import Bool, Float
 from jaxuise.core import checks, filters
 from jaxuise.core.algebra import Roots
 from jaxuise.core.decomposition import Equations
+from jaxuise.core.precision import unchanged_below
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.results import Uncertainty
 from jaxuise.core.status import Status
@@ -24,8 +26,9 @@ from jaxuise.engine import beliefs, outliers, screening, unwrapping
 from jaxuise.engine.beliefs import Belief, Moments, Planned
 from jaxuise.engine.screening import Screen, Screened
 
-_BITS = 42  # in which two square roots agree if they have one name
+_NOISY_BITS = 10  # of float64's 53, in which two square roots of one name may differ
 _MOST_ENTRIES, _MOST_NUMBERS = 4096, 2**22  # that are remembered, of gains and of plans
+_STATUS = Status.OK, Status.DIVERGING
 _GROWING = 8  # steps for which a variance grows before divergence is looked for
 
 
@@ -58,16 +61,18 @@ class Knowledge(NamedTuple):
     """All of a belief that the readings do not move."""
 
     belief: Belief  # of which the mean, the doubt and the guess are not used
+    variances: Float[np.ndarray, " N"]
     units: Units
-    name: Hashable | None  # None before the first step
+    name: bytes | None  # None before the first step
     equations_name: bytes
     growing: int = 0  # for how many steps a variance has grown
     diverging: bool = False
 
     @staticmethod
     def of(belief: Belief, units: Units, *, first: bool) -> "Knowledge":
-        name = _name_of(belief.equations, units)
-        return Knowledge(belief, units, None if first else _name(belief, name), name)
+        variances, equations = Roots.variances(belief.spread), _name_of(belief.equations, units)
+        name = None if first else _name(belief, variances) + equations
+        return Knowledge(belief, variances, units, name, equations)
 
 
 class Move(NamedTuple):
@@ -77,8 +82,7 @@ class Move(NamedTuple):
     transfer: Float[np.ndarray, "rows _"]  # as in `Gains`, with NaN for a row that does not exist
     innovations: int
     log_density: float
-    std: Any  # a filter's, of x[k] and then d[k - 1]
-    covariances: Any  # of each of the two, with `full_cov`
+    spreads: tuple[Any, Any, Any, Any]  # x_std, d_std, x_cov and d_cov, as an update has them
     status: Status
     made: Planned
 
@@ -87,11 +91,12 @@ def _name_of(equations: Equations, units: Units) -> bytes:
     return equations.M.tobytes() + equations.explicit.tobytes() + units.s.tobytes()
 
 
-def _name(belief: Belief, equations: bytes) -> bytes:
-    """Each row of the root is rounded beside its own size, so that units do not matter."""
-    exponents = np.frexp(abs(belief.spread).max(1, keepdims=True))[1]
-    digits = np.rint(np.ldexp(belief.spread, _BITS - exponents)) + 0.0  # which clears -0
-    return digits.tobytes() + exponents.tobytes() + equations + belief.complete.tobytes()
+def _name(belief: Belief, variances: Float[np.ndarray, " N"]) -> bytes:
+    """The size of each row of the root, and its direction, without their last bits."""
+    sizes = np.sqrt(variances + 1e-300)
+    directions = belief.spread / sizes[:, None] + 1.5 * 2**_NOISY_BITS
+    rounded = sizes.view(np.int64) >> _NOISY_BITS
+    return directions.tobytes() + rounded.tobytes() + (b"1" if belief.complete else b"0")
 
 
 class Gainbook:
@@ -162,37 +167,36 @@ class Gainbook:
             step = step._replace(B=np.eye(n), D=np.empty((l, 0)))
         spread, gains = filters.update(options, step, made.plan, before.belief.spread)
         belief = Belief(None, spread, made.plan.equations, made.complete)
-        growing, diverging = _watched(before, belief, units, gains.transfer)
-        name = _name(belief, equations_name)
-        after = Knowledge(belief, units, name, equations_name, growing, diverging)
-        transfer, count, std, covariances = gains.transfer, int(gains.innovations), None, None
-        transfer[count:l] = np.nan
+        variances, transfer, count = Roots.variances(spread), gains.transfer, int(gains.innovations)
+        name = _name(belief, variances) + equations_name
+        after = _watched(
+            before, Knowledge(belief, variances, units, name, equations_name), transfer
+        )
+        transfer[count:l], spreads = np.nan, (None,) * 4
         if options.filters:
             x, d = gains.extra
             if before.name is None:
                 d = d._replace(undetermined=d.undetermined | True)
-            std = np.sqrt(np.concatenate([x.variances, d.variances]))
-            undetermined = np.concatenate([x.undetermined, d.undetermined])
-            std[undetermined], transfer[l + len(spread) :][undetermined] = np.inf, np.nan
-            covariances = (_covariance(x), _covariance(d)) if full_cov else None
-        status = Status(max(int(made.status), Status.DIVERGING * diverging))
-        return Move(
-            after, transfer, count, float(gains.log_density), std, covariances, status, made
-        )
+            rows = transfer[l + len(spread) :]
+            of_x, of_d = rows[: len(x.variances)], rows[len(x.variances) :]
+            covariances = (_covariance(x), _covariance(d)) if full_cov else (None, None)
+            spreads = _std(x, of_x), _std(d, of_d), *covariances
+        status = Status(int(made.status)) if made.status else _STATUS[after.diverging]
+        return Move(after, transfer, count, float(gains.log_density), spreads, status, made)
 
     def screened(
         self,
+        move: Move,
         before: Knowledge,
         belief: Belief,
         earlier: Stage,
         now: Stage,
         push: Float[np.ndarray, " n"],
         y: Float[np.ndarray, " l"],
-        full_cov: bool,
     ) -> "Passed":
-        """One step under the screen. Of `belief` only the mean, the doubt and the guess count."""
-        (n, p, l, _), observed, step = self.sizes, ~np.isnan(y), now.after(earlier)
-        move, shift = self.move(before, earlier, now, observed.tobytes(), full_cov), np.zeros(n)
+        """The move under the screen. Of `belief` only the mean, the doubt and the guess count."""
+        (n, p, l, _), step, full_cov = self.sizes, now.after(earlier), move.spreads[2] is not None
+        shift = np.zeros(n)
         if belief.guess is not None and before.name is not None:
             shift = unwrapping.recentring(now.periodic, belief.guess)
         push, white, count = push + shift, np.zeros((l, 1 + l)), move.innovations
@@ -203,7 +207,7 @@ class Gainbook:
         if seen.extra.any():
             wider, same = outliers.discounted(self.options, step, seen.extra), move.after
             move = self._move(before, wider, move.made, same.units, same.equations_name, full_cov)
-        rows = move.transfer @ np.concatenate([known, np.where(observed, seen.y, 0)])
+        rows = move.transfer @ np.concatenate([known, np.where(np.isnan(y), 0, seen.y)])
         after = Belief(rows[l : l + n + p], *move.after.belief[1:4])
         after = screening.after_update(move.after.units, step, belief, push, seen, after)
         return Passed(move, rows, after, seen, shift)
@@ -217,20 +221,28 @@ class Passed(NamedTuple):
     shift: Float[np.ndarray, " n"]  # whole turns that were added to the push
 
 
+def _std(of: Uncertainty, rows: Float[np.ndarray, "size _"]) -> Float[np.ndarray, " size"]:
+    """It also blanks the `rows` that give undetermined entries."""
+    std = np.sqrt(of.variances)
+    if np.count_nonzero(of.undetermined):
+        std[of.undetermined], rows[of.undetermined] = np.inf, np.nan
+    std.setflags(write=False)
+    return std
+
+
 def _covariance(of: Uncertainty) -> Any:
-    return Moments(of.variances, *of).signal().cov
+    return Moments(of.variances, *of).signal().cov  # a read-only view
 
 
-def _watched(before: Knowledge, after: Belief, units: Units, transfer: Any) -> tuple[int, bool]:
-    """For how long a variance has grown, and whether it diverges, which is asked ever less."""
-    variances = Roots.variances(after.spread)
-    if not variances.sum() < np.inf:
-        return 0, True
-    growth = variances - Roots.variances(before.belief.spread)
-    steady = before.belief.complete and after.complete and after.equations.explicit
-    if not (steady and checks.grew(after.spread, growth).any()):
-        return 0, False
+def _watched(before: Knowledge, after: Knowledge, transfer: Any) -> Knowledge:
+    """Whether it diverges, which is asked ever less often while a variance grows."""
+    belief, growth = after.belief, after.variances - before.variances
+    if not math.isfinite(sum(after.variances.tolist())):
+        return after._replace(diverging=True)
+    steady = before.belief.complete and belief.complete and belief.equations.explicit
+    if not (steady and np.count_nonzero(growth > unchanged_below(growth.dtype) * after.variances)):
+        return after
     growing = before.growing + 1
-    if before.diverging or (growing >= _GROWING and growing.bit_count() == 1):
-        return growing, bool(checks.grows_unseen(transfer, units, after.spread, growth))
-    return growing, False
+    due = before.diverging or (growing >= _GROWING and growing.bit_count() == 1)
+    diverging = due and checks.grows_unseen(transfer, after.units, belief.spread, growth)
+    return Knowledge(*after[:5], growing, bool(diverging))

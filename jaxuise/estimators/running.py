@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -33,7 +33,8 @@ class Filter:
     """A filter that keeps its own state. It gives the numbers of `step`, as NumPy arrays.
 
     A linear system runs in NumPy, in float64, and compiles nothing. Once its gains have settled,
-    or repeat with a pattern of gaps, a sample costs one matrix product.
+    or repeat with a pattern of gaps, a sample costs one matrix product. Updates then share
+    their standard deviations and covariances, so those are read-only.
 
     Args:
         x0, P0: As for `ulise`.
@@ -125,11 +126,14 @@ class _Compiled:
         return jax.tree.map(np.array, self.system._latest(self.state))
 
 
-def _plain(value: Any) -> Any:
-    """Python's numbers as an array, since looking for labels would take longer than the step."""
-    if type(value) in _NUMBERS or (type(value) is list and set(map(type, value)) <= _NUMBERS):
-        return np.array(value, float, ndmin=1)
-    return value
+def _quickly(value: Any, size: int) -> np.ndarray | None:
+    """Plain numbers as a row, or None. Looking for labels would take longer than the step."""
+    kind = type(value)
+    if kind is not np.ndarray:
+        if not (kind in _NUMBERS or (kind is list and _NUMBERS.issuperset(map(type, value)))):
+            return None
+        value = np.array(value, float, ndmin=1)
+    return value if value.shape == (size,) and value.dtype.kind == "f" else None
 
 
 class _Linear:
@@ -156,12 +160,11 @@ class _Linear:
         self.earlier = stages.leading(memory.A, memory.B, memory.G, memory.Q)
         self.u = memory.u if np.isfinite(memory.u).all() else None  # None if it was left out
 
-        n, p, l, m = first.sizes
-        x, d = l + n + p, l + n + p + system.n
-        self.rows = slice(l), slice(l, x), slice(x, d), slice(d, None)
-        self.columns = slice(system.n), slice(system.n, None)
-        self.complete, self.no_u = np.ones(l, bool).tobytes(), np.zeros(m)
-        self.screens = stages.screen.needed
+        n, p, self.l, self.m = first.sizes
+        x, d = self.l + n + p, self.l + n + p + system.n
+        self.rows = slice(self.l), slice(self.l, x), slice(x, d), slice(d, None)
+        self.complete, self.no_u = np.ones(self.l, bool).tobytes(), np.zeros(self.m)
+        self.screens, self.wraps = stages.screen.needed, bool(stages.screen.turning)
 
     @property
     def system(self) -> System:
@@ -202,105 +205,104 @@ class _Linear:
         return stages
 
     def step(self, y: Any, u: Any, previous_u: Any, system: Any, full_cov: bool) -> Update:
+        """The usual step is short enough that each call of a function shows."""
         k, stages = self.count, self.stages if system is None else self._stages_of(system)
-        sample = arguments.sample(stages.system, _plain(y), _plain(u), _plain(previous_u))
-        now, y = stages.constant, sample.y
-        if now is None or stages.steps is not None:
-            now = self._stage(stages, sample)
-        controls = self._controls(stages, now, sample) if len(self.no_u) else ()
-        if type(y) is not np.ndarray:
-            y = _on_host(y)
+        if (
+            self.m
+            or u is not None
+            or previous_u is not None
+            or (row := _quickly(y, self.l)) is None
+        ):
+            row, u, previous_u = self._checked(stages.system, y, u, previous_u)
+        sample = row, u, previous_u
+        now: Any = stages.constant if stages.steps is None else self._stage(stages, sample)
+        controls = self._controls(stages, now, sample) if self.m else ()
 
-        outliers = None
-        if not self.screens and math.hypot(*y.tolist()) < _TAME:
-            move = self.book.move(self.knowledge, self.earlier, now, self.complete, full_cov)
-            rows = (
-                None
-                if move.status
-                else move.transfer.dot(np.concatenate((self.mean, *controls, y)))
-            )
+        observed, size = self.complete, math.hypot(*row.tolist())
+        if size != size:
+            absent = np.isnan(row)
+            observed, row = (~absent).tobytes(), np.where(absent, 0, row)
+            size = math.hypot(*row.tolist())
+        for each in controls:
+            size += math.hypot(*each.tolist())
+        move = self.book.move(self.knowledge, self.earlier, now, observed, full_cov)
+        known, outliers = np.concatenate((self.mean, *controls, row)), None
+        if size < _TAME and not (move.status or self.screens):
+            rows = move.transfer.dot(known)
         else:
-            rows = None
-        if rows is None:
-            move, rows, outliers = self._carefully(stages, now, sample, y, controls, full_cov)
+            move, rows, outliers = self._carefully(stages, now, move, known, sample, controls)
 
-        white, (innovation, mean, x, d), (of_x, of_d) = (
-            rows[: move.innovations],
-            self.rows,
-            self.columns,
-        )
+        after, _, count, log_density, (x_std, d_std, x_cov, d_cov), status, _ = move
+        white, (innovation, mean, x, d) = rows[:count], self.rows
         self.count, self.stages, self.earlier = k + 1, stages, now
-        self.knowledge, self.mean = move.after, rows[mean]
+        self.knowledge, self.mean = after, rows[mean]
         if controls:
-            self.u = None if u is None else controls[1]
-        std, x = move.std.copy(), rows[x]
+            self.u = None if u is None else u.copy()  # the caller may write to it again
         fields = (
-            screening.wrapped(stages.screen, x) if stages.screen.turning else x,
-            std[of_x],
+            screening.wrapped(stages.screen, rows[x]) if self.wraps else rows[x],
+            x_std,
             rows[d],
-            std[of_d],
+            d_std,
             np.int64(k - 1),
             rows[innovation],
-            move.log_density - white.dot(white) / 2,
-            _CODES[move.status],
-            *([each.copy() for each in move.covariances] if full_cov else (None, None)),
+            log_density - white.dot(white) / 2,
+            _CODES[status],
+            x_cov,
+            d_cov,
         )
-        return (
-            tuple.__new__(Update, fields)
-            if outliers is None
-            else FullUpdate.of(fields, outliers, None)
-        )
+        if outliers is None:
+            return tuple.__new__(Update, fields)
+        return FullUpdate.of(fields, outliers, None)
 
-    def _stage(self, stages: Stages, sample: Sample) -> Stage:
+    def _checked(self, system: System, y: Any, u: Any, previous_u: Any) -> tuple[Any, Any, Any]:
+        row, one = _quickly(y, self.l), _quickly(previous_u if u is None else u, self.m)
+        if row is not None and one is not None and (u is None or previous_u is None):
+            return (row, None, one) if u is None else (row, one, None)
+        sample = arguments.sample(system, y, u, previous_u)
+        _require_concrete(sample)
+        return jax.tree.map(lambda part: np.asarray(part, np.float64), tuple(sample))
+
+    def _stage(self, stages: Stages, sample: Any) -> Stage:
         """Of a system that has a time axis."""
-        k = self.count
-        if stages.steps is not None and k >= stages.steps:
-            samples.fail(stages.system, k, sample, Status.BAD_DATA)
-        if stages.unread is not None and (stages.unread[k] & ~np.isnan(sample.y)).any():
-            unread.filled_at(stages.system, k, sample.y)  # which raises
+        k, y = self.count, sample[0]
+        if k >= (stages.steps or 0):
+            self._fail(stages, sample, Status.BAD_DATA)
+        if stages.unread is not None and (stages.unread[k] & ~np.isnan(y)).any():
+            unread.filled_at(stages.system, k, y)  # which raises
         return stages.at(k)
 
-    def _controls(self, stages: Stages, now: Stage, sample: Sample) -> tuple[Any, Any]:
+    def _controls(self, stages: Stages, now: Stage, sample: Any) -> tuple[Any, Any]:
         """u[k - 1] and u[k]."""
-        previous_u = self.u if sample.previous_u is None else _on_host(sample.previous_u)
-        u = self.no_u if sample.u is None else _on_host(sample.u)
-        lacking = previous_u is None or (sample.u is None and now.feeds_through)
-        if lacking or not math.hypot(*previous_u.tolist(), *u.tolist()) < _TAME:
-            samples.fail(stages.system, self.count, sample, Status.BAD_DATA)
-        return previous_u, u
+        _, u, previous_u = sample
+        previous_u = self.u if previous_u is None else previous_u
+        if previous_u is None or (u is None and now.feeds_through):
+            self._fail(stages, sample, Status.BAD_DATA)
+        return previous_u, self.no_u if u is None else u
 
     def _carefully(
-        self, stages: Stages, now: Stage, sample: Sample, y: Any, controls: Any, full_cov: bool
+        self, stages: Stages, now: Stage, move: Move, known: Any, sample: Any, controls: Any
     ) -> tuple[Move, Any, Any]:
-        """A step that has gaps or a screen, or that may fail."""
-        before, earlier, outliers = self.knowledge, self.earlier, None
-        doubt, guess = self.doubt, self.guess
+        """A step that has a screen, or that may fail."""
+        belief, outliers = self.belief, None
         with np.errstate(all="ignore"):
             if self.screens:
                 previous_u, u = controls or (self.no_u, self.no_u)
-                push, rest = earlier.matrices.B @ previous_u, y - now.matrices.D @ u
-                move, rows, after, seen, _ = self.book.screened(
-                    before, self.belief, earlier, now, push, rest, full_cov
+                push, y = self.earlier.matrices.B @ previous_u, sample[0] - now.matrices.D @ u
+                move, rows, belief, seen, _ = self.book.screened(
+                    move, self.knowledge, belief, self.earlier, now, push, y
                 )
-                outliers, doubt, guess = seen.outliers, after.doubt, after.guess
+                outliers = seen.outliers
             else:
-                observed = y == y
-                move = self.book.move(before, earlier, now, observed.tobytes(), full_cov)
-                known = np.concatenate((self.mean, *controls, np.where(observed, y, 0)))
                 rows = move.transfer.dot(known)
         status = move.status
-        if np.isinf(y).any() or not (status or np.isfinite(rows[self.rows[1]]).all()):
+        if not (np.isfinite(known).all() and (status or np.isfinite(rows[self.rows[1]]).all())):
             status = Status.BAD_DATA
-        if status._spoils:
-            samples.fail(stages.system, self.count, sample, status)
         if status:
+            if status._spoils:
+                self._fail(stages, sample, status)
             validation.warn(status.message)
-        self.doubt, self.guess = doubt, guess
+        self.doubt, self.guess = belief.doubt, belief.guess
         return move, rows, outliers
 
-
-def _on_host(array: Any) -> np.ndarray:
-    """A copy, as the caller may write the next sample into the same array."""
-    if type(array) is not np.ndarray:
-        _require_concrete(array)
-    return np.array(array, np.float64)
+    def _fail(self, stages: Stages, sample: Any, status: Status) -> NoReturn:
+        samples.fail(stages.system, self.count, Sample(*sample), status)

@@ -231,12 +231,13 @@ def _in_numpy(book: Gainbook, stages: Stages, start: Start | None, y: Any, u: An
     belief, _ = recursion.begin(book.options, None, start)
     knowledge = Knowledge.of(belief, stages.units(), first=True)
     earlier = stages.leading(np.eye(len(first.A)), 0 * first.B, 0 * first.G, 0 * first.Q)
-    notes, marks = [], []
+    notes, marks, observed = [], [], ~np.isnan(y)
     for k in range(len(y)):
         now = stages.at(k)
         push, offset = earlier.matrices.B @ u[k - 1], now.matrices.D @ u[k]
+        move = book.move(knowledge, earlier, now, observed[k].tobytes(), False)
         move, _, belief, seen, shift = book.screened(
-            knowledge, belief, earlier, now, push, y[k] - offset, False
+            move, knowledge, belief, earlier, now, push, y[k] - offset
         )
         notes.append((seen.turns, seen.y + offset, seen.extra, shift))
         marks.append(seen.outliers)

@@ -5,6 +5,7 @@ covariance is singular. The recursions are written once, on a *spread*: whicheve
 algebra keeps.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,11 +15,12 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Float
 
-from jaxuise.core.arrays import Numbers, namespace
+from jaxuise.core.arrays import Numbers, on_host
 from jaxuise.core.factors import solve_lower, staged_root, triangular_root
 from jaxuise.core.linalg import (
     diagonal,
     dot,
+    fixed_identity,
     identity,
     on_top,
     padded,
@@ -60,16 +62,14 @@ class Roots:
 
         One triangularisation of all the rows gives everything.
         """
-        ends = np.cumsum([len(noise) for noise in noises])
+        ends = list(itertools.accumulate(map(len, noises)))
         pairs = zip(noises, ends, strict=True)
-        array = side_by_side(*(dot(rows[:, end - len(S) : end], S) for S, end in pairs))
+        array = side_by_side(*[dot(rows[:, end - len(S) : end], S) for S, end in pairs])
         if latent:
             array = on_top(array[: l + size], identity(rows, size, ends[-1]), array[l + size :])
-        present = (rows[:l] != 0).any(1)
-        gain, state, earlier = staged_root(
-            array, present.sum(dtype=np.int32), l, size, linked=latent, unrolled=unrolled
-        )
-        factor = gain[:l] + namespace(rows).diag((diagonal(gain[:l]) == 0).astype(rows.dtype))
+        count = None if on_host(array) else (rows[:l] != 0).any(1).sum(dtype=np.int32)
+        gain, state, earlier = staged_root(array, count, l, size, linked=latent, unrolled=unrolled)
+        factor = gain[:l] + (fixed_identity(l, np.dtype(bool)) & (gain[:l] == 0))
         white, link, noise = solve_lower(factor, rows[:l]), earlier[:, :size], earlier[:, size:]
         return Conditioned(white, diagonal(factor), gain[l:], state, link, noise, earlier)
 

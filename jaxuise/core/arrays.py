@@ -15,7 +15,7 @@ from jax import lax
 Numbers: TypeAlias = Any  # a NumPy or a JAX array
 Tree = TypeVar("Tree")
 _Arguments = ParamSpec("_Arguments")
-_HOST = (np.ndarray, np.generic, int, float)
+_HOST = (np.ndarray, np.generic, int, float, type(None))
 
 
 def on_host(*trees: Any) -> bool:

@@ -11,13 +11,22 @@ from jaxtyping import Bool, Float, Int
 
 from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, namespace, on_host
-from jaxuise.core.linalg import TINY_PRODUCT, diagonal, identity, padded, root, side_by_side
+from jaxuise.core.linalg import (
+    TINY_PRODUCT,
+    diagonal,
+    fixed_identity,
+    identity,
+    padded,
+    root,
+    side_by_side,
+)
 from jaxuise.core.precision import covariance_slack, epsilon, singular_below
 
 lapack: Any = scipy.linalg.lapack
 
 _TINY = 1600  # entries
 _UNROLLED = 10  # passes
+_UNBLOCKED = 48  # rows, up to which LAPACK's plainest QR is its quickest
 
 
 class Orthogonalised(NamedTuple):
@@ -56,7 +65,14 @@ def gram_schmidt(
         return loops.put(factor, j, share * xp.sqrt(square)), work, following
 
     factor = xp.zeros((passes, height), rows.dtype)
-    if passes:
+    if xp is np:  # the same passes, but for those that would do nothing
+        work = work.copy()
+        for j in range(passes if count is None else count):
+            products = work[j:, :width].dot(work[j, :width])
+            if not products[0] <= floor[j]:
+                factor[j, j:] = products / np.sqrt(products[0])
+                work[j + 1 :] -= (products[1:] / products[0])[:, None] * work[j]
+    elif passes:
         factor, work, _ = loops.repeat(
             passes if count is None else count, project, (factor, work, work[0])
         )
@@ -82,14 +98,20 @@ def triangular_root(
     if xp is jnp and rows.size < _TINY:
         return gram_schmidt(rows, height, negligible=16 * epsilon(rows.dtype)).factor
     # An empty row gets a noise of its own, or it would take one from the others.
-    empty = ~(rows != 0).any(1)
-    own = xp.diag(empty.astype(rows.dtype))
     if xp is np:
-        tall = np.concatenate([rows, own[:, empty], own[:, : max(height - width, 0)] * 0], 1).T
-        lower = lapack.dgeqrt(min(height, 16), tall, True)[0][:height].T * _lower(height)
-    else:
-        lower = jnp.linalg.qr(side_by_side(rows, own).T, mode="r").T
-    return lower * xp.where(empty, 0, xp.where(diagonal(lower) < 0, -1, 1)).astype(rows.dtype)[None]
+        filled = rows.any(1)
+        own = fixed_identity(height, rows.dtype).compress(~filled, 1)
+        spare = [np.zeros((height, height - width))] if height > width else []
+        tall = np.concatenate([rows, own, *spare], 1).T
+        blocked = height > _UNBLOCKED
+        packed = lapack.dgeqrt(16, tall, True) if blocked else lapack.dgeqrf(tall, overwrite_a=True)
+        lower = packed[0][:height].T
+        return lower * (_lower(height) * np.copysign(filled, lower.diagonal()))
+    empty = ~(rows != 0).any(1)
+    lower = jnp.linalg.qr(side_by_side(rows, jnp.diag(empty.astype(rows.dtype))).T, mode="r").T
+    return (
+        lower * jnp.where(empty, 0, jnp.where(diagonal(lower) < 0, -1, 1)).astype(rows.dtype)[None]
+    )
 
 
 _lower = functools.cache(np.tri)
@@ -97,7 +119,7 @@ _lower = functools.cache(np.tri)
 
 def staged_root(
     rows: Float[Numbers, "rows columns"],
-    count: Int[Numbers, ""],
+    count: Int[Numbers, ""] | None,
     first: int,
     second: int,
     *,
@@ -119,7 +141,7 @@ def staged_root(
         return (
             lower[:, :first],
             lower[first:others, first:others],
-            padded(lower[others:, first:], columns=margin),
+            padded(lower[others:, first:], columns=margin) if linked else lower[others:, first:],
         )
     columns, rest, _ = gram_schmidt(rows, first, count=count)
     factor, left = _triangularised(rest if linked else rest[:second], second, unrolled)

@@ -1,5 +1,7 @@
 """Products and blocks of matrices. In JAX a tiny product is plain arithmetic, which fuses."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,7 +15,7 @@ TINY_PRODUCT = 4096  # multiplications
 def dot(a: Float[Numbers, "*#batch i k"], b: Float[Numbers, "*#batch k j"]) -> Numbers:
     """`a @ b` in full precision, which a GPU does not use unless asked."""
     if type(a) is type(b) is np.ndarray:
-        return a @ b
+        return a.dot(b) if a.ndim == b.ndim == 2 and a.size < 400 else a @ b  # a quicker call
     if a.size * b.shape[-1] >= TINY_PRODUCT or b.ndim > 2:
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
     return (a[..., None] * jnp.expand_dims(b, range(a.ndim - 1))).sum(-2)
@@ -43,6 +45,12 @@ def identity(like: Numbers, rows: int, columns: int | None = None) -> Float[Numb
     return namespace(like).eye(rows, columns, dtype=like.dtype)
 
 
+@functools.cache
+def fixed_identity(size: int, dtype: np.dtype) -> np.ndarray:
+    """One that is shared, and so must not be written to."""
+    return np.eye(size, dtype=dtype)
+
+
 def pick(array: Numbers, positions: tuple[int, ...], axis: int = -2) -> Numbers:
     """These entries along an axis, counted from the end, without a gather."""
     first, after = positions[0] if positions else 0, (slice(None),) * (-1 - axis)
@@ -53,9 +61,9 @@ def pick(array: Numbers, positions: tuple[int, ...], axis: int = -2) -> Numbers:
 
 def packing(wanted: Bool[Numbers, " size"], like: Numbers) -> Float[Numbers, "size size"]:
     """The matrix that moves the wanted rows to the top, in order, and clears the others."""
-    size = len(wanted)
-    place = (np.tri(size, k=-1, dtype=bool) & wanted[None]).sum(1)
-    return ((np.arange(size)[:, None] == place[None]) & wanted[None]).astype(like.dtype)
+    index = np.arange(len(wanted))
+    place = ((index[:, None] > index) & wanted[None]).sum(1)
+    return ((index[:, None] == place[None]) & wanted[None]).astype(like.dtype)
 
 
 def diagonal(matrix: Float[Numbers, "*batch n n"]) -> Float[Numbers, "*batch n"]:

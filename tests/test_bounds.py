@@ -87,6 +87,12 @@ def test_float32_does_not_round_across_a_bound(float32):
     assert estimate.ok and 0.1 <= heat.min() < 0.10001 and 0.69999 < heat.max() <= 0.7
 
 
+def test_bounds_that_contradict_the_record_draw_a_remark():
+    y, u, _ = record()
+    assert ju.smooth(PLANT.with_bounds({0: (0, 1)}), y, u, P0=0).advice is None
+    assert "contradict" in ju.smooth(PLANT.with_bounds({0: (3, 4)}), y, u, P0=0).advice
+
+
 def test_a_bound_that_cannot_be_kept_is_not_ok():
     y, u, _ = record()
     with pytest.warns(ju.EstimationWarning, match="not converged"):

@@ -82,3 +82,4 @@ class Results(NamedTuple):
     log_likelihood: Float[Numbers, " runs"]
     pulls: Pulls | None = None
     outliers: Bool[Numbers, "runs T l"] | None = None
+    strain: Float[Numbers, " runs"] | None = None  # the χ² that bounds cost, for each active one

@@ -50,7 +50,7 @@ class Task(NamedTuple):
         """The results, and whether they converged. The innovations stay those without bounds."""
         xp, (slack, unit) = namespace(self.problem), self._slack()
         if on_host(slack) and not (slack < 0).any():
-            return self.free, np.True_
+            return self.free._replace(strain=np.zeros(1)), np.True_
 
         def step(task: Task, point: Point, target: Numbers) -> Point:
             pulls = pulls_of(task._reading(unit, *point.reading(target)))
@@ -79,7 +79,10 @@ class Task(NamedTuple):
             point = lax.custom_root(residual, point, lambda _, found: found, lambda _, each: each)
         confined = smoothed(self._reading(unit, *point.confinement()))
         x, d = map(self._within, (self.free.x, self.free.d), confined[:2], self._entries)
-        return self.free._replace(x=x, d=d), search.converged
+        t, multiplier = search.point
+        cost = xp.where(xp.isfinite(slack), multiplier * (t - slack), 0).sum()
+        strain = cost / (1 + (multiplier > t).sum(dtype=cost.dtype))
+        return self.free._replace(x=x, d=d, strain=strain[None]), search.converged
 
     @property
     def _entries(self) -> tuple[tuple[int, ...], ...]:

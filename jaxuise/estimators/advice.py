@@ -41,6 +41,16 @@ def misfit(innovation: Float[np.ndarray, "..."], used: Used) -> str | None:
     ) + rounding * (innovation.dtype == np.float32)
 
 
+def strained(strain: float) -> str | None:
+    """Bounds that hold the truth cost a χ² of at most about 1 for each that is active."""
+    if not strain > _MISFIT:
+        return None
+    return (
+        f"The bounds contradict the record, by {strain**0.5:.3g} standard deviations. Check them "
+        "and their units, or allow more noise."
+    )
+
+
 def undetermined(names: Sequence[str], inputs: Sequence[str], used: Used) -> str | None:
     if not names:
         return None

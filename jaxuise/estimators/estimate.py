@@ -54,6 +54,7 @@ class Estimate(eqx.Module):
     mode_probability: Float[Array, "*batch T modes"] | None = None
     modes: tuple[str, ...] = eqx.field(static=True, default=())
     _failed_at: Int[Array, ""] | None = None  # the step that `status` is about, or -1
+    _strain: Float[Array, "*batch"] | None = None  # the χ² that bounds cost, for each active one
     _outputs: tuple[str, ...] = eqx.field(static=True, default=())
     _angles: tuple[str, ...] = eqx.field(static=True, default=())
     _bounds: tuple[tuple[str, Limits], ...] = eqx.field(static=True, default=())
@@ -125,7 +126,8 @@ class Estimate(eqx.Module):
     def advice(self) -> str | None:
         """A remark on the first of these that holds, or else None.
 
-        The innovations are far too large; a signal is never determined; an input is mostly noise.
+        The innovations are far too large; the bounds contradict the record; a signal is never
+        determined; an input is mostly noise.
         """
         count = 2 + len(self.inputs)
         flags = np.zeros(count) if self._used is None else np.asarray(self._used)
@@ -133,6 +135,7 @@ class Estimate(eqx.Module):
         smoother |= bool(self.modes)  # a bank has none to recommend
         used = advice.Used(smoother, start, tuple(itertools.compress(self.inputs, priors)))
         remark = advice.misfit(np.asarray(self.innovation), used)
+        remark = remark or advice.strained(np.max(0 if self._strain is None else self._strain))
         remark = remark or advice.undetermined(self._undetermined(), self.inputs, used)
         if remark or self.modes:  # in a bank, an input that is absent is no cause for remark
             return remark

@@ -149,5 +149,6 @@ def _estimate(
         log_likelihood=log_likelihood,
         status=status,
         outliers=results.outliers,
+        _strain=results.strain,
         **context(call, smoothed=request.method == "smooth" and request.lag != 0),
     )

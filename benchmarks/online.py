@@ -1,5 +1,6 @@
 """`online.Filter` beside filterpy, timed sample by sample: a control loop cares for the slowest."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 import jaxuise as ju
 from benchmarks import filters, workloads
-from benchmarks.measure import OURS, Figure, Result, Timing, distance, require_close
+from benchmarks.measure import OURS, Figure, Result, Timing, distance, once, require_close
 from benchmarks.workloads import Work
 
 Step = Callable[[int, np.ndarray], Any]  # from k and y[k] to the estimate of x[k]
@@ -54,18 +55,24 @@ def _one_pass(step: Step, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _compared(title: str, work: Work, target: float | None, aim: float | None) -> Result:
-    """Every pass has a new filter. A step's time is its least, which leaves out the scheduler's."""
+    """Every pass has a new filter, whose making is listed as compilation.
+
+    A step's time is its least over the passes, which leaves out the scheduler's share.
+    """
     result, reference = Result(f"`online.Filter`, {title}"), filters.jaxuise(work)()[1]
-    contenders, errors = {OURS: _ours, "filterpy": _filterpy}, {}
+    contenders, errors, setting_up = {OURS: _ours, "filterpy": _filterpy}, {}, {}
     seconds = {name: np.full(len(work.y), np.inf) for name in contenders}
     for _ in range(_PASSES):
         for name, contender in contenders.items():
-            means, taken = _one_pass(contender(work), work.y)
+            step, setting_up[name], _ = once(functools.partial(contender, work))
+            means, taken = _one_pass(step, work.y)
             error = distance(means, reference.x, reference.x_std)
             errors[name] = require_close(name, error, _TOLERANCE)
             seconds[name] = np.minimum(seconds[name], taken)
     for name, taken in seconds.items():
-        result.timings[name] = Timing(float(np.median(taken)), error=errors[name])
+        result.timings[name] = Timing(
+            float(np.median(taken)), None, setting_up[name], error=errors[name]
+        )
     result.faster("filterpy", target=target, aim=aim)
     usual = result.timings["filterpy"].seconds
     ours = seconds[OURS]
@@ -75,7 +82,7 @@ def _compared(title: str, work: Work, target: float | None, aim: float | None) -
         ("slowest step", ours.max()),
     ):
         result.figures.append(
-            Figure(f"{what} against filterpy's median", value / usual, "×", False)
+            Figure(f"{what} against filterpy's median", float(value) / usual, "×", False)
         )
     return result
 

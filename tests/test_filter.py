@@ -4,6 +4,7 @@ import copy
 import pickle
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -60,7 +61,7 @@ def test_gains_that_settle_or_recur_are_worked_out_once(period):
     case.y[np.arange(900) % period == 1, 0] = np.nan
     running = ju.online.Filter(case.system, **case.start)
     assert_equals_batch(running, run(running, case.y, case.u), case.run(ju.ulise), 1e-11)
-    assert len(running._inner.book.moves) < 150
+    assert len(running._inner.book.moves) < 200
 
 
 def test_a_slowly_settling_filter_is_not_frozen_early():
@@ -160,3 +161,25 @@ def test_what_needs_the_whole_record_is_refused(begin):
             begin(refused)
         with pytest.raises(ju.ModelError, match="Use smooth"):
             ju.online.step(refused, ju.online.init(system), [1, 2], 0)
+
+
+@pytest.mark.slow
+def test_a_nonlinear_and_a_switched_system():
+    names = {"states": ["x"], "outputs": ["y"]}
+    curved = ju.NonlinearSystem(
+        f=lambda x, u, d: 0.9 * jnp.sin(x), h=lambda x, u, d: x, Q=0.1, R=0.1, **names
+    )
+    modes = {name: ju.System(A=0.9, C=1, Q=Q, R=0.1) for name, Q in (("calm", 0.01), ("rough", 1))}
+    y, start = np.random.default_rng(0).normal(size=(6, 1)), {"x0": [0.0], "P0": 1}
+    for system in (curved.with_outliers(), ju.Switched(modes, stay=0.9)):
+        running, batch = ju.online.Filter(system, **start), ju.ulise(system, y, **start)
+        early = run(running, y[:3])
+        with pytest.raises(ju.DataError):
+            running.step([np.inf])
+        late = run(ju.online.Filter(system, state=copy.copy(running).state), y[3:])
+        updates = jax.tree.map(lambda *parts: np.concatenate(parts), early, late)
+        assert isinstance(running.step(y[3]).x, np.ndarray)
+        assert_close(updates.x, batch.x, 1e-9)
+        for name in ("outliers", "mode_probability"):
+            found, expected = getattr(updates, name), getattr(batch, name)
+            assert found is expected is None or np.allclose(found, expected)

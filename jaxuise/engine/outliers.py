@@ -4,7 +4,7 @@ A sensor's noise has a Gaussian core and power-law tails, so a reading that is f
 variance of its own. Let r be the reading less its prediction from the past and from the other
 readings of its step, S the variance of r, and z² = r² / S. Then
 
-    extra = S max(0, z² / c - 4^doubt),        c = 5 + 2 log(S / R).
+    extra = S max(0, z² / c - 4^doubt),        c = 7 + 2 log(S / R).
 
 The pull of a wild reading thus falls as 1 / z. The bar c rises where the sensor is sharper than the
 prediction, because a large r is then more likely the prediction's fault, and costlier to ignore.
@@ -29,8 +29,8 @@ from jaxuise.core.problem import Matrices, Options
 from jaxuise.engine import beliefs
 from jaxuise.engine.beliefs import Belief, Found, Planned
 
-CORE = 5.0  # the least z² at which a reading is discounted
-_WILD = 5.0  # by how much more z² marks it as an outlier
+_CORE = 7.0  # the least z² at which a reading is discounted
+_WILD = 3.0  # by how much more z² marks it as an outlier
 _TIE = 4.0  # a lead in z² that does not tell which of two sensors is wrong
 _GROSS = 1e5  # extra / S from which the value is dropped, before its rounding can do harm
 _LARGEST = 1e15  # a reading in units of its noise, such that z² cannot overflow
@@ -90,7 +90,7 @@ def judged(
         white = trial.rows[:l]
         precision, checked = precisions(options, white, noise)
         z = dot(dot(known, white.T), white[:, 1:]) / xp.sqrt(precision)
-        bar = CORE - 2 * xp.log(xp.minimum(precision * noise, 1))
+        bar = _CORE - 2 * xp.log(xp.minimum(precision * noise, 1))
         return precision, xp.where(trial.waiting & checked, z**2, 0), bar
 
     def going(both: tuple[_Trial, tuple[Numbers, ...]]) -> Numbers:

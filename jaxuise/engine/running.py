@@ -28,8 +28,9 @@ from jaxuise.engine.screening import Screen, Screened
 
 _NOISY_BITS = 10  # of float64's 53, in which two square roots of one name may differ
 _MOST_ENTRIES, _MOST_NUMBERS = 4096, 2**22  # that are remembered, of gains and of plans
+_REHEARSED = 256  # steps, at most
 _STATUS = Status.OK, Status.DIVERGING
-_GROWING = 8  # steps for which a variance grows before divergence is looked for
+_EARLY, _SELDOM = (8, 16, 32, 64), 128  # after how many steps of growth divergence is looked for
 
 
 class Stage:
@@ -65,7 +66,7 @@ class Knowledge(NamedTuple):
     units: Units
     name: bytes | None  # None before the first step
     equations_name: bytes
-    growing: int = 0  # for how many steps a variance has grown
+    growing: int = 0  # in how many steps a variance has grown
     diverging: bool = False
 
     @staticmethod
@@ -122,9 +123,25 @@ class Gainbook:
             with np.errstate(all="ignore"):
                 planned = self._planned(before, earlier, now, observed)
                 move = self._move(before, now.after(earlier), *planned, full_cov)
-            if before.name is not None:
-                self._keep(self.moves, key, move)
+            self._keep(self.moves, key, move)
         return move
+
+    def rehearse(self, start: Knowledge, earlier: Stage, now: Stage) -> None:
+        """Work out beforehand what a constant system is likely to need.
+
+        That is the gains until they settle, and the plans for losing one reading, or all.
+        """
+        l, known = self.sizes[2], start
+        complete = np.ones(l, bool).tobytes()
+        for _ in range(min(_REHEARSED, self.most // 4)):
+            before, known = known, self.move(known, earlier, now, complete, False).after
+            earlier = now
+            if known.name == before.name:
+                break
+        for observed in (np.zeros(l, bool), *~np.eye(l, dtype=bool))[: self.most // 16]:
+            after = self.move(known, now, now, observed.tobytes(), False).after
+            for _ in range(2):
+                after = self.move(after, now, now, complete, False).after
 
     def _keep(self, kept: collections.OrderedDict[Hashable, Any], key: Hashable, what: Any) -> None:
         kept[key] = what
@@ -235,14 +252,13 @@ def _covariance(of: Uncertainty) -> Any:
 
 
 def _watched(before: Knowledge, after: Knowledge, transfer: Any) -> Knowledge:
-    """Whether it diverges, which is asked ever less often while a variance grows."""
+    """With whether it diverges. That takes longer than a step, so it is only asked now and then."""
     belief, growth = after.belief, after.variances - before.variances
-    if not math.isfinite(sum(after.variances.tolist())):
-        return after._replace(diverging=True)
     steady = before.belief.complete and belief.complete and belief.equations.explicit
-    if not (steady and np.count_nonzero(growth > unchanged_below(growth.dtype) * after.variances)):
-        return after
-    growing = before.growing + 1
-    due = before.diverging or (growing >= _GROWING and growing.bit_count() == 1)
-    diverging = due and checks.grows_unseen(transfer, after.units, belief.spread, growth)
-    return Knowledge(*after[:5], growing, bool(diverging))
+    grew = steady and np.count_nonzero(growth > unchanged_below(growth.dtype) * after.variances)
+    growing, diverging = before.growing + bool(grew), False
+    if not math.isfinite(sum(after.variances.tolist())):
+        diverging = True
+    elif grew and (before.diverging or growing in _EARLY or growing % _SELDOM == 0):
+        diverging = bool(checks.grows_unseen(transfer, after.units, belief.spread, growth))
+    return Knowledge(*after[:5], growing, diverging)

@@ -153,8 +153,11 @@ class Codes(NamedTuple):
 
 def _step(
     options: Options, screen: Screen, given: Given, regular: bool | None
-) -> tuple[Stepped, Codes, Bool[Array, ""]]:
-    """Also whether the paper's step would do. `regular` says which to take."""
+) -> tuple[Stepped, Codes, Bool[Array, ""], Bool[Array, ""]]:
+    """Also whether the paper's step would do, and whether float32 rounds y too coarsely.
+
+    `regular` says which step to take.
+    """
     (memory, now, y, u, previous_u, k), units = given, natural_units(given.matrices)
     before = memory.belief(options, units, explicit=regular is True)
     step = now._replace(A=memory.A, B=memory.B, G=memory.G, Q=memory.Q)
@@ -163,8 +166,8 @@ def _step(
     faulty = jnp.where(faulty == Status.BAD_P0, np.int32(Status.BAD_Q), faulty)
     push = dot(memory.u if previous_u is None else previous_u, step.B.T)
     push += screening.recentring(screen, now, before, k == 0)
-    y = y if u is None else y - dot(u, now.D.T)
-    y = jnp.where(jnp.isnan(y) & ~jnp.isnan(given.y), np.inf, y)  # a bad u makes no gap
+    offset = 0 if u is None else dot(u, now.D.T)
+    y -= offset
 
     which = before.equations.explicit if regular is None and not now.sizes[1] else regular
     made = beliefs.planned(options, units, step, before, ~jnp.isnan(y), which)
@@ -180,7 +183,9 @@ def _step(
     if not options.differentiable:
         status = jnp.maximum(faulty, _status(given, units, before, after, gains.transfer, status))
     stepped = Stepped(numbers, x, d, found.innovation, found.log_likelihood)
-    return stepped, Codes(status, seen.outliers), made.plan.regular
+    sizes = jnp.maximum(abs(seen.y), abs(seen.y + offset))
+    coarse = (checks.rounding(sizes, now.R) > ROUNDING_ALLOWED).any() & (y.dtype == np.float32)
+    return stepped, Codes(status, seen.outliers), made.plan.regular, coarse
 
 
 def _status(
@@ -210,15 +215,14 @@ def attempt(choices: Choices, given: Given, faulty: Array, regular: bool) -> tup
     options = choices.options._replace(unrolled=regular)
 
     def judged(given: Given, faulty: Array) -> tuple[Stepped, Codes]:
-        stepped, (status, outliers), allowed = _step(options, choices.screen, given, regular)
+        stepped, (status, outliers), allowed, coarse = _step(
+            options, choices.screen, given, regular
+        )
         status = jnp.maximum(status, faulty)
         stepped = jax.tree.map(
             lambda leaf: jnp.where(status > Status.DIVERGING, np.nan, leaf), stepped
         )
-        if given.y.dtype == np.float32:
-            sizes = abs(given.y if outliers is None else jnp.where(outliers, 0, given.y))
-            coarse = (checks.rounding(sizes, given.matrices.R) > ROUNDING_ALLOWED).any()
-            status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
+        status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
         status = jnp.where(allowed | (not regular), status, np.int32(DECLINED))
         return stepped, Codes(status, outliers)
 

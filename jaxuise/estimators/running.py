@@ -159,6 +159,8 @@ class _Linear:
         self.mean, self.doubt, self.guess = belief.mean, belief.doubt, belief.guess
         self.earlier = stages.leading(memory.A, memory.B, memory.G, memory.Q)
         self.u = memory.u if np.isfinite(memory.u).all() else None  # None if it was left out
+        if state is None and stages.constant:
+            self.book.rehearse(self.knowledge, self.earlier, stages.constant)
 
         n, p, self.l, self.m = first.sizes
         x, d = self.l + n + p, self.l + n + p + system.n

@@ -15,7 +15,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, broadcasting, constant, namespace
 from jaxuise.core.linalg import dot
 from jaxuise.core.problem import Options
@@ -101,6 +100,7 @@ def _without_derivatives(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
+@broadcasting
 def _agile(system: System) -> System:
     """A filter would lag behind a blow or a jump, and slip a turn, if it took them as quiet."""
     heavy = {i: prior for i, prior in enumerate(system.priors) if isinstance(prior, HeavyTailed)}
@@ -108,16 +108,10 @@ def _agile(system: System) -> System:
         return system
     bare = system._with(priors=(None,) * system.p)
     matrices = augment(bare if is_traced(bare) else in_numpy(bare)).matrices
-    xp, units = (
-        namespace(matrices, system.priors if is_traced(heavy) else ()),
-        natural_units(matrices),
-    )
-    sizes = _AGILE * units.s[system.n :] * xp.sqrt(matrices.R[..., 0, 0].min())
+    sizes = _AGILE * natural_units(matrices).s[system.n :] * matrices.R[..., 0, 0].min() ** 0.5
+    xp: Any = jnp if is_traced(system) else np
     return system.with_priors(
-        {
-            i: type(prior)(xp.maximum(xp.asarray(prior.scale), sizes[i]))
-            for i, prior in heavy.items()
-        }
+        {i: type(old)(xp.maximum(old.scale, sizes[i])) for i, old in heavy.items()}
     )
 
 
@@ -160,7 +154,9 @@ def _each(one: Callable[[Any], Any], batch: tuple[int, ...], parts: Any) -> Any:
     if not batch:
         return one(tuple(part[0] for part in parts))
     if not is_traced(parts):
-        found = loops.stacked([one(each) for each in zip(*parts, strict=True)])
+        runs = [one(each) for each in zip(*parts, strict=True)]
+        xp: Any = jnp if is_traced(runs) else np  # inside jit, even if no argument is traced
+        found = jax.tree.map(lambda *leaves: xp.stack(leaves), *runs)
     else:
         found = lax.map(one, parts) if jax.default_backend() == "cpu" else jax.vmap(one)(parts)
     return jax.tree.map(lambda leaf: leaf.reshape(batch + leaf.shape[1:]), found)

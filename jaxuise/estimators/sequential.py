@@ -12,9 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxuise.core import checks
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import Numbers
-from jaxuise.core.precision import working_dtype
+from jaxuise.core.precision import ROUNDING_ALLOWED, working_dtype
 from jaxuise.core.problem import Options
 from jaxuise.core.results import Signal
 from jaxuise.core.status import Status, worst
@@ -204,10 +205,6 @@ def assembled(call: Call, swept: Swept, codes: Codes, *, width: int, **more: Any
     """With `width` innovations a step. `more` are further fields of the Estimate."""
     x, d, innovation, log_likelihood, mode_probability, _ = swept
     assert x is not None and d is not None and innovation is not None
-    status = codes.status
-    concrete = not validation.is_traced(status, call.y, call.system)
-    if concrete and not status and diagnosis.warn_of_rounding(call.system, call.y):
-        status = jnp.int32(Status.IMPRECISE)
     return Estimate(
         x=x.value,
         x_std=x.std,
@@ -217,12 +214,27 @@ def assembled(call: Call, swept: Swept, codes: Codes, *, width: int, **more: Any
         d_cov=d.cov,
         innovation=innovation if width == innovation.shape[-1] else innovation[..., :width],
         log_likelihood=log_likelihood,
-        status=status,
+        status=_with_rounding(call, codes),
         outliers=codes.outliers,
         mode_probability=mode_probability,
         _failed_at=codes.failed_at,
         **context(call, smoothed=False) | more,
     )
+
+
+def _with_rounding(call: Call, codes: Codes) -> Int[Array, ""]:
+    """The status, or `IMPRECISE` if it is sound but float32 cannot hold the readings that count."""
+    status, system = codes.status, call.system
+    if working_dtype() != np.float32:
+        return status
+    xp: Any = jnp if validation.is_traced(status, call.y, system) else np
+    y = call.y if codes.outliers is None else xp.where(codes.outliers, 0, call.y)
+    if xp is np:
+        coarse = not status and diagnosis.warn_of_rounding(system, y)
+        return jnp.int32(Status.IMPRECISE) if coarse else status
+    sizes = jnp.where(jnp.isfinite(y), abs(y), 0).reshape(-1, system.l).max(0)
+    coarse = (checks.rounding(*lax.stop_gradient((sizes, system.R))) > ROUNDING_ALLOWED).any()
+    return jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
 
 
 # One sample at a time.

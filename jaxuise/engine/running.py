@@ -83,7 +83,7 @@ class Move(NamedTuple):
     transfer: Float[np.ndarray, "rows _"]  # as in `Gains`, with NaN for a row that does not exist
     innovations: int
     log_density: float
-    spreads: tuple[Any, Any, Any, Any]  # x_std, d_std, x_cov and d_cov, as an update has them
+    spreads: tuple[Any, ...]  # x_std, d_std, x_cov and d_cov, as an update has them
     status: Status
     made: Planned
 
@@ -159,8 +159,8 @@ class Gainbook:
         if found := self.plans.get(key) or self.plans.get((key, earlier.names.A)):
             return found
         ratio, seen = units.s / before.units.s, np.frombuffer(observed, bool)
-        rescaled = (part * (ratio / ratio[:, None]) for part in belief.equations[:3])
-        belief = belief._replace(equations=Equations(*rescaled, belief.equations.explicit))
+        M, readout, free = (part * (ratio / ratio[:, None]) for part in belief.equations[:3])
+        belief = belief._replace(equations=Equations(M, readout, free, belief.equations.explicit))
         regular = None if self.sizes[1] else bool(plain)
         made = beliefs.planned(self.options, units, now.after(earlier), belief, seen, regular)
         if made.plan.stationary:  # or rounding would give them ever new names

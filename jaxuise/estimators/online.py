@@ -128,8 +128,8 @@ def _step(
         else functools.partial(stepping.attempt, regular=regular)
     )
     choices = Choices(options._replace(full_cov=full_cov), screen_of(system))
-    (numbers, x, d, *shares), (status, outliers) = advance(choices, given, faulty)
-    fields = x.value, x.std, d.value, d.std, state.step - 1, *shares, status, x.cov, d.cov
+    (numbers, x, d, innovation, share), (status, outliers) = advance(choices, given, faulty)
+    fields = x.value, x.std, d.value, d.std, state.step - 1, innovation, share, status, x.cov, d.cov
     update = Update(*fields) if outliers is None else FullUpdate.of(fields, outliers, None)
     return State(state.step + 1, numbers), update
 

@@ -54,8 +54,8 @@ class Filter:
             if x0 is not None or P0 is not None:
                 raise ModelError("A state has its own start. Give either state, or x0 and P0.")
         _require_concrete(system, x0, P0, state)
-        kind = _Compiled if isinstance(system, Extension) else _Linear
-        self._inner: Any = kind(system, x0, P0, state)
+        kind: Any = _Compiled if isinstance(system, Extension) else _Linear
+        self._inner = kind(system, x0, P0, state)
 
     def step(
         self,

@@ -74,8 +74,8 @@ def unwrapped(call: Call, missing: bool | None) -> Call:
     if not screen.angles:
         return call
     unbounded = tuple(i for i in screen.turning if system.states[i] not in system.bounds)
-    screen, fixed = screen._replace(turning=unbounded), call._replace(system=_agile(system))
-    fixed = Call(*_without_derivatives(fixed[:4]), None)
+    screen = screen._replace(turning=unbounded)
+    fixed = _without_derivatives(call._replace(system=_agile(system), rows=None))
     notes, _ = _screened(fixed, screen, _has_gaps(call, missing))
     y = call.y if is_traced(call.y, notes) else np.asarray(call.y)
     return _ordinary(call, screen, y + notes.turns, notes.shift)
@@ -193,7 +193,7 @@ def _screened(call: Call, screen: Screen, missing: bool) -> tuple[Notes, Any]:
         swept, codes = sequential.sweep(options, _Screening(model, screen), call, missing)
         notes, outliers = swept.notes, codes.outliers
     else:
-        stages, call = Stages(system), Call(system, *in_numpy((y, u, start)), None)
+        stages, call = Stages(system), Call(system, in_numpy(y), in_numpy(u), in_numpy(start), None)
         options = Request("likelihood").options(stages.model.layout_for(start))
         with host.computing():
             notes, outliers = _concretely(options, screen, stages, call, missing)

@@ -154,8 +154,8 @@ def _judged(found: Found, opening: Int[Array, ""]) -> tuple[Swept, Codes]:
 
     x, d = (part and part.signal() for part in (found.x, found.d))
     rows = x, d, found.innovation, found.log_likelihood, found.mode_probability
-    swept = Swept(*jax.tree.map(blanked, rows), found.notes)
-    swept = swept._replace(log_likelihood=swept.log_likelihood.sum())
+    swept = Swept(*jax.tree.map(blanked, rows))
+    swept = swept._replace(log_likelihood=swept.log_likelihood.sum(), notes=found.notes)
     return swept, Codes(status, first, found.outliers)
 
 

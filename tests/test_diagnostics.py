@@ -24,6 +24,7 @@ def test_false_alarms(rate):
     assert [np.mean(share) for share in each_step] == pytest.approx([rate] * 6, rel=0.1)
     for p in (found.size_p, found.whiteness_p):
         assert abs((p < rate).mean() - rate) < 4 * np.sqrt(rate / RUNS)
+    assert rate / 3 < (found.tails_p < rate).mean() < rate + 2 * np.sqrt(rate / RUNS)
 
 
 def test_a_fault_is_found_in_its_own_input_alone():
@@ -54,3 +55,21 @@ def test_one_run_in_words_and_as_a_picture():
     ]:
         with pytest.raises(ju.JaxuiseError, match=message):
             ju.diagnose(estimate, **options)
+
+
+def test_the_tails_fail_though_the_mean_is_right():
+    steps, rng = 1000, np.random.default_rng(0)
+    system = ju.System(A=0, C=1, Q=0, R=1)
+    wild, uneven = rng.normal(size=(2, steps))
+    wild[500], uneven = 7, uneven * np.where(rng.random(steps) < 0.2, 0.001, 1)
+    for y, words in ((wild, "step 500 is wild"), (uneven, "too many")):
+        found = ju.diagnose(ju.ulise(system, y / y.std(), P0=0))
+        assert found.size_p > 0.5 and found.tails_p < 1e-6 and not found.ok and words in repr(found)
+    discounted = ju.diagnose(ju.smooth(system.with_outliers(), wild, P0=0))
+    assert discounted.tails_p > 0.01 and "discounted" in repr(discounted)
+
+
+def test_the_error_of_an_angle_wraps():
+    system = ju.System(A=1, C=1, Q=1e-4, R=1e-2, angles=["x1"])
+    estimate = ju.ulise(system, np.full(20, 3.1), x0=3.1, P0=1)
+    assert ju.diagnose(estimate, x=np.full(20, 3.1 - 2 * np.pi)).x_nees.ratio < 1e-9

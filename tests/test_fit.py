@@ -194,3 +194,47 @@ def test_a_plain_kalman_filter_whose_r_is_nan_in_a_gap():
     reference = UnobservedComponents(y, "llevel", use_exact_diffuse=True).fit(disp=False)
     assert [fit.values["R[0,0]"], fit.values["Q[0,0]"]] == pytest.approx(reference.params, rel=1e-3)
     assert np.array_equal(np.isnan(fit.system.R[:, 0, 0]), np.isnan(y))
+
+
+@pytest.mark.slow
+def test_an_optimiser_with_a_line_search_of_its_own():
+    y = record()
+    fit = ju.fit(plant(5), y, **START, optimizer=optax.lbfgs())
+    assert fit.log_likelihood == pytest.approx(
+        ju.fit(plant(5), y, **START).log_likelihood, abs=0.01
+    )
+
+
+@pytest.mark.slow
+def test_a_function_that_moves_the_dynamics():
+    def build(params):
+        return plant().replace(A=[[0.5, 0.3], [0, params["pole"]]], R=params["R"])
+
+    start = {"pole": 0.5, "R": np.ones(3)}
+    fit = ju.fit(build, record(), **START, params=start, positive="R")
+    assert fit.converged and abs(fit.params["pole"] - 0.9) < 3 * fit.std_errors["pole"] < 0.1
+
+
+@pytest.mark.slow
+def test_a_nonlinear_system_and_a_function_that_builds_one():
+    def build(params):
+        return ju.NonlinearSystem(
+            f=lambda x, u, d: params["pole"] * x + d,
+            h=lambda x, u, d: x,
+            Q=0,
+            R=params["R"],
+            **{"states": ["x"], "inputs": ["load"], "outputs": ["y"]},
+        ).with_priors({"load": ju.White(0.5)})
+
+    linear = ju.System(A=0.8, G=1, C=1, Q=0, R=0.2, inputs=["load"])
+    d = 0.5 * np.random.default_rng(0).normal(size=(300, 1))
+    y, start = ju.simulate(linear, jax.random.key(0), d).y, {"x0": np.zeros(1), "P0": 1}
+    expected = ju.fit(linear.with_priors({0: ju.White(0.5)}), y, **start)
+    found = ju.fit(build({"pole": 0.8, "R": 5.0}), y, **start)
+    assert isinstance(found.system, ju.NonlinearSystem)
+    assert found.values == pytest.approx(expected.values, rel=1e-3)
+    fit = ju.fit(build, y, **start, params={"pole": 0.3, "R": 1.0}, positive="R")
+    assert fit.converged and abs(fit.params["pole"] - 0.8) < 3 * fit.std_errors["pole"]
+    for function in (ju.analyze, ju.steady_state):
+        with pytest.raises(ju.ModelError, match="NonlinearSystem.*linearize"):
+            function(fit.system)

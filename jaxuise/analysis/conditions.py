@@ -7,6 +7,8 @@ import numpy as np
 from jaxuise.analysis import horizon
 from jaxuise.analysis.report import Line, Report
 from jaxuise.errors import ModelError
+from jaxuise.estimators import diagnosis
+from jaxuise.estimators.extension import Extension
 from jaxuise.model import findings, ranks, stability, unread, validation
 from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.scaling import Scaled, scaled
@@ -25,6 +27,7 @@ def analyze(system: System) -> Report:
     Print the report for the findings in words, with a remedy for each failure. `steady_state`
     gives the accuracy to expect.
     """
+    require_linear("analyze", system)
     if not isinstance(system, System):
         raise ModelError(
             f"analyze takes a System, but got a {type(system).__name__}. Build one with System, "
@@ -45,12 +48,55 @@ def analyze(system: System) -> Report:
         parts.append(_evidence(model, decides=averaged.steps is not None))
     for more_fields, more_lines in parts:
         fields, lines = fields | more_fields, lines + more_lines
+    whole = _needs_the_whole_record(system)
+    if (
+        whole
+    ):  # the smoother needs no rank condition, and the filters' convergence is beside the point
+        late = fields["delay"] is not None
+        lines = [
+            line._replace(mark="note")
+            if late and line.topic == "Rank condition" and not runs
+            else line
+            for line in lines
+            if "LISE" not in line.topic
+        ]
+    lines += whole + _outliers(system)
     ok = all(line.mark != "FAIL" for line in lines)
     if runs and averaged.steps is not None:  # evidence, not proof
         verdict = "should" if ok else "may not"
     else:
         verdict = "will" if ok else "will not"
-    return Report(ok=ok, _heading=_heading(system, model, verdict), _lines=tuple(lines), **fields)
+    heading = _heading(system, model, f"{'The smoother' if whole else 'ULISE'} {verdict}")
+    return Report(ok=ok, _heading=heading, _lines=tuple(lines), **fields)
+
+
+def require_linear(function: str, system: Any) -> None:
+    if isinstance(system, Extension):
+        one = "system.linearize(x)" if hasattr(system, "linearize") else "one mode, system[name]"
+        raise ModelError(
+            f"{function} is for one linear System, and not for a {type(system).__name__}. Give it "
+            f"{one}."
+        )
+
+
+def _needs_the_whole_record(system: System) -> list[Line]:
+    try:
+        diagnosis.require_gaussian(system)
+    except ModelError as refusal:
+        like = " Here Sparse counts as White, Jumps as RandomWalk, and bounds are left out."
+        return [Line("note", "Filters", f"{refusal}{like}")]
+    return []
+
+
+def _outliers(system: System) -> list[Line]:
+    if not system.outliers:
+        return []
+    sensors = findings.joined([repr(name) for name in system.outliers])
+    text = (
+        f"Wild readings of {sensors} are discounted. One that an input with no prior can explain "
+        "is taken for that input."
+    )
+    return [Line("note", "Outliers", text)]
 
 
 def _count(number: int, noun: str) -> str:
@@ -63,7 +109,7 @@ def _heading(system: System, model: Scaled, verdict: str) -> str:
         inputs += f" ({priors} with a prior, counted below as state)"
     sizes = f"{_count(system.n, 'state')}, {inputs} and {_count(system.l, 'output')}"
     span = f", varying over {_count(model.steps, 'step')}" if model.steps else ""
-    return f"ULISE {verdict} work on this system of {sizes}{span}."
+    return f"{verdict} work on this system of {sizes}{span}."
 
 
 def _inputs(system: System, model: Scaled) -> _Part:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import special
 
+from jaxuise.core.angles import wrapped
 from jaxuise.core.precision import singular_below
 from jaxuise.errors import DataError, JaxuiseError
 from jaxuise.estimators import records
@@ -47,6 +48,7 @@ class Diagnostics:
     Attributes:
         nis: The normalised innovation squared, with its two-sided bounds.
         size_p: The two-sided p-value of its sum: small if the noise levels are wrong.
+        tails_p: A p-value that is small if too many steps are out of bounds, or one is wild.
         autocorrelation: Of each innovation, at lags from 1 up.
         whiteness_p: The p-value of Ljung and Box's test on all auto- and cross-correlations.
         x_nees, d_nees: The normalised estimation error squared, or None without the truth.
@@ -65,11 +67,12 @@ class Diagnostics:
     fault_threshold: float
     faults: Bool[np.ndarray, "*batch T p"]
     _estimate: Estimate
+    tails_p: Float[np.ndarray, "*batch"]
 
     @property
     def ok(self) -> Bool[np.ndarray, "*batch"]:
-        """Whether the innovations pass both tests. False if there are none to test."""
-        return (self.size_p >= self.false_alarm) & (self.whiteness_p >= self.false_alarm)
+        """Whether the innovations pass all three tests. False if there are none to test."""
+        return np.min([self.size_p, self.tails_p, self.whiteness_p], 0) >= self.false_alarm
 
     def plot(self, *, axes: Any = None) -> Any:
         """Draw one run's NIS, NEES, fault scores and autocorrelation. Returns the axes."""
@@ -95,10 +98,12 @@ class Diagnostics:
         )
 
     def __repr__(self) -> str:
-        lines = [("Innovations", self._innovations()), *self._whiteness()]
+        lines = [("Innovations", self._innovations()), *self._tails(), *self._whiteness()]
+        if (outliers := self._estimate.outliers) is not None:
+            lines.append(("Outliers", f"{np.sum(outliers):,} readings discounted, and not tested"))
         for signal, nees in (("x", self.x_nees), ("d", self.d_nees)):
             if nees is not None and nees.dof.any():
-                lines.append((f"NEES of {signal}", _summary(nees)))
+                lines.append((f"NEES of {signal}", f"{_mean(nees)}, {_outside(nees)}"))
         for i, name in enumerate(self._estimate.inputs):
             tested = np.count_nonzero(~np.isnan(self.fault_score[..., i]))
             lines.append((name, f"not zero at {self.faults[..., i].sum():,} of {tested:,} steps"))
@@ -112,7 +117,18 @@ class Diagnostics:
             return "none: the inputs explain every output, so the model cannot be tested"
         size = "large" if np.nanmean(self.nis.ratio) > 1 else "small"
         remedy = f"too {size} for this Q and R. Try fit."
-        return f"{_summary(self.nis)}; {self._verdict(self.size_p, remedy)}"
+        return f"{_mean(self.nis)}; {self._verdict(self.size_p, remedy)}"
+
+    def _tails(self) -> list[tuple[str, str]]:
+        if not self.nis.dof.any():
+            return []
+        nis, remedy = self.nis, "too many."
+        if not self.tails_p.ndim and 2 * _wildest(nis) < self.false_alarm:
+            step = np.nanargmax(nis.value / nis.high)
+            remedy = f"step {step} is wild, with a NIS of {nis.value[step]:.3g}."
+        if not np.any(self.size_p < self.false_alarm):  # which would explain it
+            remedy += " For bad readings try with_outliers, and for a sudden input Sparse or Jumps."
+        return [("Tails", f"{_outside(nis)}; {self._verdict(self.tails_p, remedy)}")]
 
     def _whiteness(self) -> list[tuple[str, str]]:
         remedy = "correlated. The dynamics, or the balance of Q and R, may be wrong."
@@ -133,7 +149,7 @@ def diagnose(
     false_alarm: float = 0.01,
     lags: int | None = None,
 ) -> Diagnostics:
-    """Test an estimate's innovations for size and whiteness, and each input for being zero.
+    """Test an estimate's innovations for size, tails and whiteness, and each input for being zero.
 
     Args:
         x, d: The true states and inputs, with NaN where they are not known. They give the NEES,
@@ -153,6 +169,8 @@ def diagnose(
     if not (isinstance(false_alarm, numbers.Real) and 0 < false_alarm < 1):
         raise JaxuiseError(f"false_alarm is {false_alarm!r}. Give a share between 0 and 1.")
     innovation = np.asarray(estimate.innovation, np.float64)
+    if estimate.outliers is not None:  # the model expects these, and has set them aside
+        innovation = np.where(np.asarray(estimate.outliers).any(-1)[..., None], np.nan, innovation)
     steps = innovation.shape[-2]
     if lags is None:
         lags = min(_LAGS, max(steps // 5, 1))
@@ -178,6 +196,7 @@ def diagnose(
         fault_threshold=threshold,
         faults=np.abs(score) > threshold,
         _estimate=estimate,
+        tails_p=np.minimum(2 * np.minimum(_too_many(nis, false_alarm), _wildest(nis)), 1),
     )
 
 
@@ -196,9 +215,25 @@ def _aligned(array: Any, value: Any, rank: int) -> np.ndarray:
     return np.expand_dims(array, tuple(array.ndim - rank + np.arange(shared)))
 
 
-def _summary(test: ChiSquare) -> str:
-    whole = ChiSquare(*(part.ravel() for part in test))
-    return f"{whole.ratio:.3g} times the expected mean, {whole.outside:.1%} of steps out of bounds"
+def _mean(test: ChiSquare) -> str:
+    return f"{ChiSquare(*map(np.ravel, test)).ratio:.3g} times the expected mean"
+
+
+def _outside(test: ChiSquare) -> str:
+    return f"{ChiSquare(*map(np.ravel, test)).outside:.1%} of steps out of bounds"
+
+
+def _too_many(nis: ChiSquare, false_alarm: float) -> np.ndarray:
+    """The chance of at least this many steps out of bounds, which is binomial."""
+    steps = (nis.dof > 0).sum(-1)
+    beyond = ((nis.value < nis.low) | (nis.value > nis.high)).sum(-1)
+    return np.where(steps > 0, special.bdtrc(beyond - 1, steps, false_alarm), np.nan)
+
+
+def _wildest(nis: ChiSquare) -> np.ndarray:
+    """The chance that some step is at least as far above its mean as the farthest one."""
+    least = np.fmin.reduce(special.chdtrc(_count(nis.dof), nis.value), -1)
+    return -special.expm1((nis.dof > 0).sum(-1) * special.log1p(-least))
 
 
 def _chi_square(value: np.ndarray, dof: np.ndarray, false_alarm: float) -> ChiSquare:
@@ -241,7 +276,10 @@ def _nees(estimate: Estimate, signal: str, truth: Any, false_alarm: float) -> Ch
     std = _aligned(getattr(estimate, f"{signal}_std"), value, 2)
     std = np.where(np.isfinite(std) & (std > 0), std, np.nan)
     known = np.isfinite(truth) & np.isfinite(std)
-    error = np.where(known, (value - truth) / std, 0)
+    error = value - truth
+    if signal == "x":
+        error = wrapped(error, np.isin(estimate.states, estimate._angles))
+    error = np.where(known, error / std, 0)
     if known.sum(-1).max() <= 1:
         dof = np.broadcast_to(known, error.shape).sum(-1)
         return _chi_square((error**2).sum(-1), dof, false_alarm)

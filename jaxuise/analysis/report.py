@@ -33,7 +33,8 @@ class Report:
     field is None where its test does not apply.
 
     Attributes:
-        ok: Whether `ulise` runs on this system, with errors that stay bounded.
+        ok: Whether `ulise` runs on this system, with errors that stay bounded. With Sparse, Jumps
+            or bounds, which the filters refuse, it is about `smooth`.
         rank_H: The rank of H; one for each step if it changes.
         rank_condition: Whether C2 G2 has full column rank, which both filters need.
         dependent_inputs: The inputs that cannot be told apart.

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxuise.analysis.conditions import require_linear
 from jaxuise.core import checks
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.linalg import dot, pick, root
@@ -79,13 +80,16 @@ class SteadyState(eqx.Module):
 def steady_state(system: System, *, method: Literal["ulise", "plise"] = "ulise") -> SteadyState:
     """The covariances and gains that a filter reaches on a long record without gaps.
 
-    It is differentiable, so sensors or noise levels can be chosen by gradient.
+    It is differentiable, so sensors or noise levels can be chosen by gradient. For a system
+    `with_outliers` it is that of a record which has none.
 
     Raises:
         ModelError: If there is no steady state. Under `jit`, `vmap` or `grad`, the numbers are NaN
             and `ok` is false.
     """
+    require_linear("steady_state", system)
     arguments.require_system(system)
+    diagnosis.require_gaussian(system, "A steady state")
     if method not in ("ulise", "plise"):
         raise JaxuiseError(f'method is {method!r}. Choose "ulise" or "plise".')
     result = _steady_state(system, method)

@@ -2,34 +2,32 @@
 
 import contextlib
 import dataclasses
-import itertools
+import functools
 import numbers
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxuise.errors import EstimationWarning, JaxuiseError, ModelError
+from jaxuise.core.precision import working_dtype
+from jaxuise.errors import DataError, JaxuiseError, ModelError
 from jaxuise.estimators import arguments, diagnosis
-from jaxuise.fitting import noise, parameters, records, search
-from jaxuise.fitting.coordinates import Coordinates
-from jaxuise.fitting.descent import Custom, Path
-from jaxuise.fitting.gradient import Gradient, Loss, negative_log_likelihood
-from jaxuise.fitting.objective import Objective, Point
-from jaxuise.fitting.result import Combination, Fit
-from jaxuise.fitting.search import Outcome
-from jaxuise.model import unread
+from jaxuise.estimators.extension import Extension
+from jaxuise.fitting import collapse, coordinates, objective, search
+from jaxuise.fitting.coordinates import Coordinates, Flags, Model, Vector, parts
+from jaxuise.fitting.objective import Arrays, Objective, Point, Records, UserLoss
+from jaxuise.fitting.result import Fit, quantities
+from jaxuise.fitting.search import Path
+from jaxuise.model import unread, validation
 from jaxuise.model.system import System
-from jaxuise.model.validation import is_traced
 
-_LONG = 5.0  # seconds after compilation, from which a fit shows its progress unasked
-_UNSOUND = "The loss or its gradient is not finite at the start. Try other starting values."
+_LONG = 5.0  # seconds from which a fit shows its progress unasked
 
 
 def fit(
-    system: System | Callable[[Any], System],
+    system: Model | Callable[[Any], Model],
     y: Any,
     u: Any = None,
     *,
@@ -40,7 +38,7 @@ def fit(
     params: Any = None,
     positive: bool | str | Iterable[str] = False,
     frozen: str | Iterable[str] = (),
-    loss: Loss | None = None,
+    loss: UserLoss | None = None,
     optimizer: Any = None,
     starts: int = 1,
     max_steps: int = 1000,
@@ -51,7 +49,8 @@ def fit(
     The system's own values are the start. A variance that starts at zero stays there.
 
     Args:
-        system: A System, or a function from `params` to one. Then only `params` is fitted.
+        system: A System, NonlinearSystem or Switched, or a function from `params` to one. Then only
+            `params` is fitted.
         y, u, x0, P0: As for `ulise`. y and u may also be lists of records of any lengths.
         Q, R: What is free: None (nothing), "scale" (one factor), "diagonal" (the variances, at
             fixed correlations), "full", or a mask of the free entries or of the diagonal.
@@ -68,58 +67,57 @@ def fit(
 
     Returns:
         The best point found. If that is no optimum, `converged` is False and a warning says why.
+        It also warns, and notes in `warnings`, if the optimum loses an input or its band.
 
     Raises:
         ModelError, DataError: For bad arguments, or if no output is left over to show the noise.
     """
     _require_options(starts, max_steps, optimizer, loss)
-    if is_traced(system, y, u, x0, P0, params):
+    if validation.is_traced(system, y, u, x0, P0, params):
         raise JaxuiseError(
             "fit cannot run under jit, vmap or grad. Pass it a batch of records, or starts=, or "
             "differentiate log_likelihood in a loop of your own."
         )
-    given, coordinates, build, tree, zeros = _form(system, Q, R, params, positive)
-    data, system = records.gather(given, y, u, x0, P0), unread.filled(given)
-    free = _free(coordinates.names, zeros, frozen, system)
-    diagnosis.require_independent_inputs(system)
+    form = _form(system, Q, R, params, positive)
+    records, model = _gathered(form.given, y, u, x0, P0), _filled(form.given)
+    free = _free(form.coordinates, frozen, _outline(model))
+    if isinstance(model, System):
+        diagnosis.require_independent_inputs(model)
     if loss is None:
-        _require_innovations(system)
+        _require_innovations(model)
 
-    def solved(seen: records.Records) -> Fit:
-        gradient = Gradient(build, system, coordinates.size, seen, loss, pure=tree is None)
-        objective = Objective(coordinates, gradient)
-        (first,) = objective.at([coordinates.start])
-        path = Path(objective, free, first, max_steps, [first.loss])
-        if first.sound:
-            with _bar(progress) as tick:
-                outcome = _best(path, system, optimizer, starts, tick)
+    def solved(seen: Records) -> Fit:
+        if form.params is None and loss is None:
+            timescales = bool((form.coordinates.are("positive") & free).any())
+            chosen = objective.of_noise(model, seen, timescales)
         else:
-            negative_log_likelihood(system, data, data.missing)  # raises, if it knows the cause
-            outcome = Outcome(first, path.history, None, False, _UNSOUND)
-        result = _result(objective, outcome, first, free, free & ~path.free, zeros)
-        if seen is not data or loss is not None:
-            reached = -float(negative_log_likelihood(result.system, data, data.missing))
-            result = dataclasses.replace(result, log_likelihood=reached)
-        params = None if tree is None else tree(_factors(objective, outcome.point))
-        return dataclasses.replace(result, params=params)
+            start = form.arrays(form.coordinates.start)
+            chosen = objective.of_function(form.build, start, model, seen, loss)
+        with _bar(progress) as tick:
+            goal = Objective(form.coordinates, chosen, free, tick)
+            path, reason = _searched(goal, model, seen, optimizer, starts, max_steps)
+        result = _result(form, path, reason, free, records)
+        if seen is records and loss is None and isinstance(model, System):
+            return result
+        return dataclasses.replace(result, log_likelihood=-float(records.loss(result.system)))
 
-    result = solved(data)
-    if loss is None and data.P0 is not None and _is_singular(result, coordinates):
+    result = solved(records)
+    correlations = form.coordinates.field("name")[form.coordinates.are("correlation")]
+    singular = isinstance(model, System) and set(correlations) & set(result.on_boundary)
+    if singular and loss is None and records.P0 is not None:
         # A given start lets the first sample alone speak of correlations that the inputs hide from
         # all the others, and one sample is always best fitted by a singular covariance.
-        again = solved(data._replace(x0=None, P0=None))
+        again = solved(records._replace(x0=None, P0=None))
         result = again if again.converged and again.combinations else result
-    diagnosis.warn_of_rounding(result.system, data.y)
+    for part in parts(_filled(result.system)).values():
+        diagnosis.warn_of_rounding(part, records.y)
     if not result.converged:
-        warnings.warn(f"The fit has not converged. {result.reason}", EstimationWarning, 2)
+        validation.warn(f"The fit has not converged. {result.reason}")
+    for finding in result.warnings:
+        validation.warn(finding)
     if isinstance(params, System):
         result = dataclasses.replace(result, params=unread.emptied(result.params, params))
-    return dataclasses.replace(result, system=unread.emptied(result.system, given))
-
-
-def _is_singular(result: Fit, coordinates: Coordinates) -> bool:
-    correlations = itertools.compress(coordinates.names, coordinates.are("correlation"))
-    return any(name in result.on_boundary for name in correlations)
+    return result
 
 
 def _require_options(starts: Any, max_steps: Any, optimizer: Any, loss: Any) -> None:
@@ -133,33 +131,54 @@ def _require_options(starts: Any, max_steps: Any, optimizer: Any, loss: Any) -> 
 
 
 class _Form(NamedTuple):
-    system: System  # at the start
+    """The way from θ to a model."""
+
+    given: Model  # the model at the start
     coordinates: Coordinates
-    build: Partial  # from the factors to the system
-    tree: Callable[[Any], Any] | None  # from the factors to the user's params
-    zeros: tuple[str, ...]
+    build: Callable[[Arrays], Model]
+    params: Callable[[Arrays], Any] | None  # the user's, from the fitted arrays
+
+    def arrays(self, theta: Vector) -> Arrays:
+        arrays = self.coordinates.arrays(self.coordinates.mapped(theta)[0])
+        return [validation.on_device(array) for array in arrays]
+
+    def model(self, theta: Vector) -> Model:
+        return self.build(self.arrays(theta))
 
 
 def _form(system: Any, Q: Any, R: Any, params: Any, positive: Any) -> _Form:
-    if isinstance(system, System) or not callable(system):
-        arguments.require_system(system)
+    if isinstance(system, Model) or not callable(system):
+        arguments.require_system(_outline(system))
         if params is not None or positive is not False:
             raise ModelError(
                 "params and positive go with a function that builds the system from them. Pass "
                 "that function in place of the System."
             )
-        coordinates, template, zeros = noise.choose(unread.filled(system), Q, R)
-        return _Form(system, coordinates, Partial(noise.scaled, template), None, zeros)
-    if isinstance(params, System):
-        coordinates, template, zeros = noise.choose(unread.filled(params), Q, R)
-        tree = Partial(noise.scaled, template)
+        build = functools.partial(coordinates.with_noise, _filled(system))
+        return _Form(system, coordinates.of_noise(_filled(system), Q, R), build, None)
+    if isinstance(params, Model):
+        chosen = coordinates.of_noise(_filled(params), Q, R)
+        tree = functools.partial(coordinates.with_noise, _filled(params))
     else:
         _require_function_form(params, Q, R)
-        chosen = parameters.choose(params, positive)
-        coordinates, tree, zeros = chosen.coordinates, chosen.tree, ()
+        is_fitted = eqx.is_inexact_array if isinstance(params, eqx.Module) else _is_no_function
+        fitted, rest = eqx.partition(params, is_fitted)
+        chosen = coordinates.of_params(fitted, positive)
+        tree = functools.partial(_combined, jax.tree.structure(fitted), rest)
     function: Callable[[Any], Any] = system
-    build = Partial(lambda factors: unread.filled(function(tree(factors))))
-    return _Form(_built(system, params), coordinates, build, tree, zeros)
+    given = function(params)
+    if not isinstance(given, Model):
+        raise ModelError(f"The function returned a {type(given).__name__}. Return a System.")
+    arguments.require_system(_outline(given))
+    return _Form(given, chosen, lambda arrays: _filled(function(tree(arrays))), tree)
+
+
+def _is_no_function(leaf: Any) -> bool:
+    return not callable(leaf)
+
+
+def _combined(structure: Any, rest: Any, arrays: Arrays) -> Any:
+    return eqx.combine(structure.unflatten(arrays), rest)
 
 
 def _require_function_form(params: Any, Q: Any, R: Any) -> None:
@@ -172,21 +191,38 @@ def _require_function_form(params: Any, Q: Any, R: Any) -> None:
         )
 
 
-def _built(function: Callable[[Any], Any], params: Any) -> System:
-    system = function(params)
-    if not isinstance(system, System):
-        raise ModelError(f"The function returned a {type(system).__name__}. Return a System.")
-    arguments.require_system(system)
-    return system
+def _outline(model: Model) -> System:
+    return model._outline if isinstance(model, Extension) else model
 
 
-def _free(names: list[str], zeros: tuple[str, ...], frozen: Any, system: System) -> np.ndarray:
+def _filled(model: Model) -> Model:
+    return unread.filled(model) if isinstance(model, System) else model
+
+
+def _emptied(model: Model, given: Model) -> Model:
+    linear = isinstance(model, System) and isinstance(given, System)
+    return unread.emptied(model, given) if linear else model  # pyright: ignore
+
+
+def _gathered(model: Model, y: Any, u: Any, x0: Any, P0: Any) -> Records:
+    call = arguments.call(_outline(model), y, u, x0, P0, flat=True)
+    y = np.asarray(call.y)
+    diagnosis.require_measurements(y, gaps=True)
+    if np.isnan(y).all():
+        raise DataError("Every entry of y is missing, so there is nothing to fit. Check the data.")
+    x0, P0 = map(np.asarray, call.start) if call.start else (None, None)
+    return Records(y, np.asarray(call.u) if call.system.m else None, x0, P0)
+
+
+def _free(chosen: Coordinates, frozen: Any, system: System) -> Flags:
+    names = [entry.name for entry in chosen.entries]
     if isinstance(frozen, Iterable):
         frozen = [frozen] if isinstance(frozen, str) else list(frozen)
         if "priors" in frozen and "priors" not in names:
             frozen.remove("priors")
-            frozen += [name for name in names if name.rpartition(".")[0] in system.inputs]
-    free = ~parameters.matching("frozen", frozen, [*names, *zeros])[: len(names)]
+            ends = tuple(f".{signal}" for signal in system.inputs)
+            frozen += [name for name in names if f".{name.rpartition('.')[0]}".endswith(ends)]
+    free = ~coordinates.matching("frozen", frozen, [*names, *chosen.zeros])[: len(names)]
     if not free.any():
         raise ModelError(
             "There is nothing to fit: everything is fixed, frozen or zero at the start. Free an "
@@ -195,105 +231,93 @@ def _free(names: list[str], zeros: tuple[str, ...], frozen: Any, system: System)
     return free
 
 
-def _require_innovations(system: System) -> None:
-    unknown = sum(prior is None for prior in system.priors)
-    if system.l <= unknown:
+def _require_innovations(model: Model) -> None:
+    unknown = min(sum(prior is None for prior in part.priors) for part in parts(model).values())
+    if (l := _outline(model).l) <= unknown:
         raise ModelError(
-            f"The record holds no information on the noise: with {system.l} output"
-            f"{'s' * (system.l > 1)} and {unknown} wholly unknown input{'s' * (unknown > 1)}, the "
-            "inputs can explain any measurement. Give an input a prior, such as RandomWalk, or add "
-            "another sensor."
+            f"The record holds no information on the noise: with {l} output{'s' * (l > 1)} and "
+            f"{unknown} wholly unknown input{'s' * (unknown > 1)}, the inputs can explain any "
+            "measurement. Give an input a prior, such as RandomWalk, or add another sensor."
         )
 
 
 @contextlib.contextmanager
-def _bar(progress: bool | None) -> Iterator[Callable[[Path], None]]:
+def _bar(progress: bool | None) -> Iterator[Callable[[Point], None]]:
     if progress is not None and not progress:
-        yield lambda path: None
+        yield lambda point: None
         return
     from tqdm import tqdm
 
-    delay = 0 if progress else _LONG
-    with tqdm(desc="fit", unit=" gradients", delay=delay, leave=False) as bar:
+    least = np.inf
+    with tqdm(desc="fit", unit=" gradients", delay=0 if progress else _LONG, leave=False) as bar:
 
-        def tick(path: Path) -> None:
-            bar.set_postfix_str(f"loss {path.point.loss:.8g}", refresh=False)
+        def tick(point: Point) -> None:
+            nonlocal least
+            bar.set_postfix_str(f"loss {(least := min(least, point.loss)):.8g}", refresh=False)
             bar.update()
 
         yield tick
 
 
-def _best(
-    path: Path, system: System, optimizer: Any, starts: int, tick: Callable[[Path], None]
-) -> Outcome:
-    objective, paths = path.objective, [path]
-
-    def show() -> None:
-        tick(min(paths, key=lambda path: path.point.loss))
-
-    objective.run([search.prepare(path, system)], show)
-    if not path.free.any():
-        reason = (
+def _searched(
+    goal: Objective, model: Model, records: Records, optimizer: Any, starts: int, max_steps: int
+) -> tuple[Path, str]:
+    """The best of the starts, and why it ended."""
+    first = goal.at(goal.coordinates.start)
+    path = Path(goal, first, max_steps, [first.loss])
+    if first.loss == np.inf:
+        records.loss(model)  # raises, if it knows the cause
+        return (
+            path,
+            "The loss or its gradient is not finite at the start. Try other starting values.",
+        )
+    if goal.loss.is_likelihood and goal.coordinates.are("noise").any():
+        search.prepare(path, next(iter(parts(model).values())), records.y)
+    if not goal.free.any():
+        return path, (
             "The record holds no information on what is free. Give an input a prior, add another "
             "sensor, or use a longer record."
         )
-        return Outcome(path.point, path.history, None, False, reason)
-    if starts > 1:
-        paths += [
-            dataclasses.replace(path, point=point, history=[point.loss])
-            for point in objective.at([path.point.theta, *search.scattered(path, starts - 1)])[1:]
-            if point.sound
-        ]
-    custom = None if optimizer is None else Custom(optimizer, objective)
-    outcomes = objective.run([search.search(path, custom) for path in paths], show)
+    paths = [path, *search.scattered(path, starts - 1)]
+    for path in paths:
+        search.descend(path, optimizer)
     # Among equals, take one that has converged, and then the earliest.
-    least = min(outcome.point.loss for outcome in outcomes) + path.negligible(1e-3)
-    return min(outcomes, key=lambda outcome: (outcome.point.loss > least, not outcome.converged))
+    least = min(path.point.loss for path in paths) + paths[0].negligible(1e-3)
+    path = min(paths, key=lambda path: (path.point.loss > least, not path.converged))
+    return path, _reason(path, custom=optimizer is not None)
 
 
-def _factors(objective: Objective, point: Point) -> np.ndarray:
-    return point.factors.astype(objective.dtype)
+def _reason(path: Path, *, custom: bool) -> str:
+    if path.converged:
+        best = (
+            "likelihood is at a maximum" if path.objective.loss.is_likelihood else "loss is least"
+        )
+        return f"The {best}."
+    if path.exhausted:
+        return (
+            f"The fit was still improving at max_steps={path.max_steps}. Raise it, or fit again "
+            "from this result."
+        )
+    if custom:
+        return (
+            "The optimiser stopped improving short of a minimum, or left the region where the "
+            "model is valid. Lower its learning rate, or use the default."
+        )
+    remedy = "Try other starting values, several starts, or fewer free entries."
+    if working_dtype() == np.float32:
+        remedy = 'float32 may be too coarse: call jax.config.update("jax_enable_x64", True) first.'
+    return f"The loss stopped falling where its gradient is not zero. {remedy}"
 
 
-def _result(
-    objective: Objective,
-    outcome: Outcome,
-    first: Point,
-    free: np.ndarray,
-    unseen: np.ndarray,
-    zeros: tuple[str, ...],
-) -> Fit:
-    names, found = objective.coordinates.names, outcome.information
-    units = np.array([entry.unit for entry in objective.coordinates.entries])
-    values = outcome.point.factors[objective.indices] * units
-    meaningful = 1.0 if objective.is_likelihood else np.nan
-
-    def named(numbers: np.ndarray, among: np.ndarray = free) -> dict[str, float]:
-        return {names[i]: float(numbers[i]) for i in np.flatnonzero(among)}
-
-    unidentified, boundary, errors = unseen, np.zeros_like(free), np.full(len(names), np.nan)
-    combinations = []
-    if found is not None:
-        unidentified, boundary = unseen | found.flat | found.mixed, found.boundary
-        errors = found.std_errors * units * meaningful
-        for weights, error in found.combinations:
-            weights = weights / units
-            lead = weights[np.flatnonzero(weights)[0]]
-            total, error = float(weights @ values / lead), float(error / abs(lead) * meaningful)
-            combinations.append(Combination(named(weights / lead, weights != 0), total, error))
-
+def _result(form: _Form, path: Path, reason: str, free: Flags, records: Records) -> Fit:
+    theta, judged = path.point.theta, path.converged and path.objective.loss.is_likelihood
     return Fit(
-        system=objective.gradient.built(_factors(objective, outcome.point)),
-        params=None,
-        log_likelihood=-outcome.point.loss,
-        converged=bool(outcome.converged),
-        reason=outcome.reason,
-        history=np.array(outcome.history),
-        values=named(values),
-        std_errors=named(np.where(unidentified, np.inf, errors)),
-        unidentified=tuple(named(values, unidentified)),
-        combinations=tuple(combinations),
-        on_boundary=tuple(named(values, boundary)),
-        _starts=named(first.factors[objective.indices] * units),
-        _zeros=zeros,
+        system=_emptied(form.model(theta), form.given),
+        params=form.params and form.params(form.arrays(theta)),
+        log_likelihood=-path.point.loss,
+        converged=bool(path.converged),
+        reason=reason,
+        history=np.array(path.history),
+        warnings=tuple(collapse.findings(path, form.model, records) if judged else ()),
+        **quantities(path, free),
     )

@@ -1,159 +1,206 @@
-"""The information matrix at a minimum, and what it says of each fitted quantity.
+"""The curvature of the loss, and what it says at a minimum of each fitted quantity.
 
-It comes from differences of the gradient, which is compiled already. They are taken in the
-quantities themselves and not in θ. The covariance of a record is linear in Q and R, so there each
-difference is at right angles to whatever the record cannot determine, however long the step.
+It comes from differences of the gradient, taken in the variances and not in their logarithms. The
+covariance of a record is linear in Q and R, so there each difference is at right angles to whatever
+the record cannot determine, however long the step.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Float
 
-from jaxuise.fitting.descent import Path
-from jaxuise.fitting.objective import Point, Task, Vector
-from jaxuise.fitting.scans import Reach
+from jaxuise.core.precision import epsilon, working_dtype
+from jaxuise.fitting.coordinates import Flags, Matrix, Vector
+from jaxuise.fitting.objective import Objective, Point
 
-Flags = Bool[np.ndarray, " P"]
-Matrix = Float[np.ndarray, "rows columns"]
-
+_RISE = 1.92  # in the loss, at the end of a 95% interval
 _TRACE = 2e-3  # in the log-likelihood
 _INVOLVED = 0.03  # the least share of a flat direction that counts as taking part in it
 
 
+class Curvature(NamedTuple):
+    """Of the loss in exp(θ) for what is positive, and in θ for the rest, each over its `width`."""
+
+    here: Point
+    size: Vector  # exp(θ), or for the rest |θ| but at least 1
+    width: Vector  # the size, or more if the quantity is too small for the loss to feel it
+    ahead: dict[int, Point]  # a short step along each entry that bends the loss at all
+    gradient: Vector
+    hessian: Matrix
+
+
 class Information(NamedTuple):
-    """All in terms of the entries' factors."""
+    """In exp(θ) for what is positive, and in the factor for the rest."""
 
     std_errors: Vector
     flat: Flags  # the loss does not depend on these at all
     mixed: Flags  # these are determined only in combination
     boundary: Flags
     combinations: list[tuple[Vector, float]]  # the weights of each, and its standard error
-    newton: Vector  # the step in θ to the minimum
-    gain: float  # what that step would take off the loss; infinite if this is no minimum
+    covariance: Matrix  # across the flat directions
 
 
-def measure(path: Path, reach: Reach) -> Task[Information]:
-    here, coordinates = path.point, path.objective.coordinates
-    size = len(here.theta)
-    pinned = (coordinates.joining(reach.vanished) | coordinates.singular(here.theta)) & path.free
-    flat = np.isinf(reach.step)
-    active = np.flatnonzero(path.free & ~flat & ~pinned)
-    hessian, gradient = yield from _differences(path, reach, active)
-    jacobian = here.jacobian[np.ix_(active, active)]
+def span() -> float:
+    """How far in θ a variance can be raised before rounding shows it where it does not belong."""
+    return -math.log(epsilon(working_dtype()))
 
-    # What was not scanned is flat if a change by its own size does nothing.
-    sizes = (
-        jacobian.diagonal() * np.maximum(np.abs(here.theta) * coordinates.are("real"), 1)[active]
+
+def _short(objective: Objective) -> float:
+    return 4 * objective.loss.epsilon ** (1 / 3)
+
+
+def curvature(objective: Objective, here: Point, before: Curvature | None) -> Curvature:
+    """One step along each entry, lengthened until the slope turns by more than rounding would."""
+    positive, short = objective.coordinates.are("noise", "positive"), _short(objective)
+    size = np.maximum(np.abs(here.theta), 1)
+    size[positive] = np.exp(here.theta[positive])
+    width, wanted = size.copy(), short**2 * objective.unit(here)
+    if before is not None:  # a variance may have gone to zero since, but its standard error has not
+        bends = np.abs(before.hessian.diagonal()) / objective.unit(here)
+        error = before.width / np.sqrt(np.maximum(bends, 1))
+        width = np.where(objective.coordinates.are("noise") & (error > 10 * size), error, size)
+
+    def slopes(point: Point) -> Vector:
+        return point.gradient * np.exp(-point.theta * positive)
+
+    ahead, turns = {}, np.zeros((len(size), len(size)))
+    for i in np.flatnonzero(objective.free):
+        for _ in range(12):
+            step = short * width[i]
+            there = objective.along(here, i, math.log1p(step / size[i]) if positive[i] else step)
+            turn = slopes(there) - slopes(here)
+            bend = abs(turn[i] * step)
+            if there.loss > here.loss + 10 * objective.negligible(here, 1):
+                width[i] /= 8  # stay where the loss is a parabola
+            elif not positive[i] or bend > wanted / 100 or width[i] < size[i]:
+                ahead[i], turns[i] = there, turn / short
+                break
+            elif step > math.exp(span()) * max(size[i], 1):
+                break
+            else:
+                width[i] *= math.sqrt(wanted / (bend + 1e-8 * wanted))
+    return Curvature(here, size, width, ahead, slopes(here) * width, turns * width)
+
+
+def reach(objective: Objective, local: Curvature) -> tuple[Vector, Point]:
+    """How far each weak positive quantity can rise, and the best point that was met on the way.
+
+    A variance that is far too small leaves the loss flat. So does one that belongs at zero, and one
+    that an unknown input can imitate. Only raising it tells the three apart. The reach is 0 for
+    what is not weak, and infinite if the loss never rises.
+    """
+    coordinates, (here, size, width, _, gradient, hessian) = objective.coordinates, local
+    found, best, unit = np.zeros(len(size)), here, objective.unit(here)
+    enough, bend = objective.negligible(here, _RISE), np.abs(hessian.diagonal())
+    weak = (
+        objective.free & coordinates.are("noise", "positive") & (bend * size**2 < unit * width**2)
     )
-    effect = np.abs(hessian.diagonal()) * sizes**2 + np.abs(gradient * sizes)
-    seen = coordinates.are("noise", "positive")[active] | ~(effect < path.negligible(1e-4) / 100)
-    flat[active[~seen]] = True
-    active, gradient, sizes = active[seen], gradient[seen], sizes[seen]
-    hessian, jacobian = hessian[np.ix_(seen, seen)], jacobian[np.ix_(seen, seen)]
+    for i in np.flatnonzero(weak):
+        step, found[i] = 9 * size[i], np.inf
+        if coordinates.entries[i].kind == "noise" and i in local.ahead:  # go where a parabola says
+            step = width[i] * enough / (abs(gradient[i]) + math.sqrt(bend[i] * enough / 2))
+        while step < math.exp(span()) * max(size[i], 1):
+            there = objective.along(here, i, math.log1p(step / size[i]))
+            best = there if there.loss < best.loss else best
+            if (rise := there.loss - here.loss) > enough / 2:
+                found[i] = step * max(enough / rise, 0.1)
+                break
+            step *= 10
+    return found, best
 
-    errors, newton = np.where(flat, np.inf, np.nan), np.zeros(size)
-    mixed, boundary = np.zeros(size, bool), reach.vanished | pinned
-    scale = np.sqrt(np.abs(hessian.diagonal()))
+
+def measure(objective: Objective, local: Curvature, reach: Vector) -> Information:
+    coordinates, here, count = objective.coordinates, local.here, len(reach)
+    unit, share = objective.unit(here), local.size / local.width
+    to_zero = local.hessian.diagonal() * share**2 / 2 - local.gradient * share
+    vanished = (reach > 9 * local.size) & np.isfinite(reach)
+    vanished &= to_zero < objective.negligible(here, 1e-3)
+    pinned = (coordinates.joining(vanished) | coordinates.singular(here.theta)) & objective.free
+    # What cannot be raised by decades is flat if a change by its own size does nothing.
+    effect = np.abs(local.hessian.diagonal()) + np.abs(local.gradient)
+    idle = coordinates.are("real", "correlation") & (
+        effect < objective.negligible(here, 1e-4) / 100
+    )
+    flat = objective.free & ~pinned & (np.isinf(reach) | idle)
+    active = np.array([i for i in local.ahead if not (flat[i] or pinned[i])], int)
+    hessian, gradient, sizes = _differences(objective, local, active)
+
+    errors, whole = np.where(flat, np.inf, np.nan), np.zeros((count, count))
+    mixed, scale = np.zeros(count, bool), np.sqrt(np.abs(hessian.diagonal()))
     if not (len(active) and np.isfinite(hessian).all() and scale.all()):
-        return Information(errors, flat, mixed, boundary, [], newton, np.inf if len(active) else 0)
+        return Information(errors, flat, mixed, vanished | pinned, [], whole)
 
     # From here on each quantity is measured in its standard error with the others held.
     hessian, gradient = hessian / np.outer(scale, scale), gradient / scale
-    inside = ~reach.vanished[active]
+    inside = ~vanished[active]
     # Short of the exact minimum, a curved valley has a curvature as large as the slope across it.
-    bend = np.where(reach.step[active] == 0, np.abs(gradient / (scale * sizes)), 0)
+    bend = np.where(reach[active] < 9 * local.size[active], np.abs(gradient / (scale * sizes)), 0)
     directions, strengths, _ = np.linalg.svd(hessian)
-    floor = 3 * path.objective.epsilon ** (1 / 2)
     # A record's start shows a trace of what its steady state cannot. That counts for nothing if a
     # move by the size of the quantities themselves leaves the loss all but unchanged.
-    spans = np.maximum(np.abs(sizes * scale) @ np.abs(directions), 10 * path.unit**0.5)
-    trace = 2 * _TRACE * path.unit / spans**2
-    null = directions[:, strengths < floor + trace + 4 * np.minimum(bend, 0.01) @ directions**2]
+    spans = np.maximum(np.abs(sizes * scale) @ np.abs(directions), 10 * unit**0.5)
+    floor = 3 * objective.loss.epsilon ** (1 / 2) + 2 * _TRACE * unit / spans**2
+    null = directions[:, strengths < floor + 4 * np.minimum(bend, 0.01) @ directions**2]
     hessian = (hessian + hessian.T) / 2
     involved = np.linalg.norm(null, axis=1) > _INVOLVED
     involved &= (involved & inside).any()  # a sum of variances that is zero fixes each of them
     mixed[active[involved]] = True
 
-    step, gain = _newton(hessian, gradient, inside, floor)
-    newton[active] = np.linalg.solve(jacobian, step / scale) * inside
     covariance = _inverse(hessian, null, np.ones_like(inside))
-    if covariance is None:  # on a boundary the loss need not curve upwards
+    if np.isnan(covariance).any():  # on a boundary the loss need not curve upwards
         covariance = _inverse(hessian, null, inside)
-    if covariance is None:
-        covariance = np.full_like(hessian, np.nan)
-    errors[active] = np.sqrt(covariance.diagonal()) / scale
-    edge = reach.vanished & (errors == 0)
-    errors[edge] = _raised(path, reach.step)[edge] / 1.96
+    whole[np.ix_(active, active)] = covariance / np.outer(scale, scale)
+    edge = np.flatnonzero(vanished & (whole.diagonal() == 0))
+    whole[edge, edge] = (reach[edge] / 1.96) ** 2
+    errors[active] = np.sqrt(whole.diagonal()[active])
     errors[mixed] = np.inf
 
     combinations = []
     for weights in _determined(null, involved):
-        whole = np.zeros(size)
-        whole[active] = weights * scale
-        combinations.append((whole, float(np.sqrt(weights @ covariance @ weights))))
-    return Information(errors, flat, mixed, boundary & ~mixed, combinations, newton, gain)
+        every = np.zeros(count)
+        every[active] = weights * scale
+        combinations.append((every, float(np.sqrt(weights @ covariance @ weights))))
+    return Information(errors, flat, mixed, (vanished | pinned) & ~mixed, combinations, whole)
 
 
-def _raised(path: Path, steps: Vector) -> Vector:
-    """How much each positive factor grows over these steps in θ."""
-    entries = path.objective.coordinates.entries
-    powers = np.array([entry.powers.get(entry.factor, 0) for entry in entries])
-    steps = np.where(np.isfinite(steps), steps, 0)
-    return path.point.factors[path.objective.indices] * np.expm1(powers * steps)
+def _differences(
+    objective: Objective, local: Curvature, active: np.ndarray
+) -> tuple[Matrix, Vector, Vector]:
+    """The Hessian and the gradient in the active quantities, and the size of each of those."""
+    coordinates, here = objective.coordinates, local.here
+    positive, own = coordinates.are("noise", "positive"), coordinates.field("factor")
+
+    def quantities(point: Point) -> tuple[Vector, Vector, Vector]:
+        factors, jacobian = coordinates.mapped(point.theta)
+        values = np.where(positive, np.exp(point.theta * positive), factors[own])
+        jacobian = np.where(positive[:, None], np.diag(values), jacobian[own])[active][:, active]
+        slopes = np.linalg.solve(jacobian.T, point.gradient[active])
+        return values[active], slopes if point.loss < np.inf else slopes * np.nan, jacobian
+
+    moves, turns = np.zeros((2, len(active), len(active)))
+    for row, i in enumerate(active):
+        ahead, behind = local.ahead[i], here
+        if local.width[i] <= local.size[i]:  # there is room for a central difference
+            behind = objective.at(2 * here.theta - ahead.theta)
+        moves[row], turns[row] = np.subtract(quantities(ahead)[:2], quantities(behind)[:2])
+    _, gradient, jacobian = quantities(here)
+    sizes = jacobian.diagonal() * np.where(coordinates.are("real"), local.size, 1)[active]
+    if not moves.diagonal().all():
+        return turns * np.nan, gradient, sizes
+    return np.linalg.solve(moves, turns).T, gradient, sizes
 
 
-def _differences(path: Path, reach: Reach, active: np.ndarray) -> Task[tuple[Matrix, Vector]]:
-    """The second and first derivatives of the loss with respect to the active entries' factors."""
-    here, objective = path.point, path.objective
-    real = objective.coordinates.are("real")
-    short = 4 * objective.epsilon ** (1 / 3)
-
-    def slopes(point: Point) -> Vector:
-        if not point.sound:
-            return np.full(len(active), np.nan)
-        return np.linalg.solve(point.jacobian[np.ix_(active, active)].T, point.gradient[active])
-
-    turns, moves = np.zeros((2, len(active), len(active)))
-    for column, i in enumerate(active):
-        axis = np.arange(len(real)) == i
-        if reach.step[i]:  # too small for a step in proportion to it to show
-            step = np.log1p(short * np.expm1(reach.step[i]))
-            ahead, behind = (yield here.theta + step * axis), here
-        else:
-            step = short * (max(abs(here.theta[i]), 1) if real[i] else 1)
-            ahead = yield here.theta + step * axis
-            for _ in range(3):  # stay where the loss is a parabola
-                if ahead.sound and ahead.loss < here.loss + 10 * path.negligible(1):
-                    break
-                step /= 8
-                ahead = yield here.theta + step * axis
-            behind = yield here.theta - step * axis
-        turns[column] = slopes(ahead) - slopes(behind)
-        moves[column] = (ahead.factors - behind.factors)[objective.indices[active]]
-    if not (np.isfinite(moves).all() and moves.diagonal().all()):
-        return np.full_like(turns, np.nan), slopes(here)
-    return np.linalg.solve(moves, turns).T, slopes(here)
-
-
-def _newton(hessian: Matrix, gradient: Vector, inside: Flags, floor: float) -> tuple[Vector, float]:
-    """The step to the minimum over what is not on a boundary, and the fall that it promises."""
-    values, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)])
-    step = np.zeros_like(gradient)
-    step[inside] = -vectors @ (gradient[inside] @ vectors / np.maximum(np.abs(values), floor))
-    return step, float(-gradient @ step / 2)
-
-
-def _inverse(hessian: Matrix, null: Matrix, among: Flags) -> Matrix | None:
-    """The covariance across the flat directions, holding what is not `among`. None at a saddle."""
+def _inverse(hessian: Matrix, null: Matrix, among: Flags) -> Matrix:
+    """The covariance across the flat directions, holding what is not `among`. NaN at a saddle."""
     held = np.eye(len(among))[~among]
     if len(held) and null.size:  # only the flat directions that leave the held ones alone
         null = null @ _across(held @ null)
     basis = _across(np.vstack([null.T, held]))
     values, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
     if (values <= 0).any():
-        return None
+        return hessian * np.nan
     root = np.where(among[:, None], basis @ vectors / np.sqrt(values), 0)
     return root @ root.T
 

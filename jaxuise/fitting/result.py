@@ -1,12 +1,14 @@
 """What `fit` returns."""
 
 import dataclasses
+import textwrap
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxuise.model.system import System
+from jaxuise.fitting.coordinates import Flags, Vector
+from jaxuise.fitting.search import Path
 from jaxuise.plot.fit import Quantities, draw
 
 _LISTED = 24  # rows in a repr
@@ -45,9 +47,10 @@ class Fit:
         combinations: The sums of those that it does determine. An unidentified quantity that is
             in none of them keeps its starting value.
         on_boundary: The variances that ran to zero, and the covariances that made Q or R singular.
+        warnings: What is wrong with the optimum, as when it loses an input, each with its remedy.
     """
 
-    system: System
+    system: Any
     params: Any
     log_likelihood: float
     converged: bool
@@ -60,6 +63,7 @@ class Fit:
     on_boundary: tuple[str, ...]
     _starts: dict[str, float]
     _zeros: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def plot(self, *, axes: Any = None) -> Any:
         """Draw the loss, and each quantity against its start with its 95% interval.
@@ -93,7 +97,43 @@ class Fit:
         lines += [f"  It does determine {one!r}" for one in self.combinations[:_LISTED]]
         if self._zeros:
             lines.append(f"Zero at the start, and so left at zero: {_some(self._zeros)}.")
+        lines += [textwrap.fill(f"Warning: {finding}", 100) for finding in self.warnings]
         return "\n".join(lines)
+
+
+def quantities(path: Path, free: Flags) -> dict[str, Any]:
+    """The fields of a Fit that are about the `free` quantities, by name and in their units."""
+    coordinates, theta, found = path.objective.coordinates, path.point.theta, path.information
+    names, own, units = map(coordinates.field, ("name", "factor", "unit"))
+    values, starts = (coordinates.mapped(at)[0][own] * units for at in (theta, coordinates.start))
+
+    def named(numbers: Vector, among: Flags = free) -> dict[str, float]:
+        return dict(zip(names[among].tolist(), numbers[among].tolist(), strict=True))
+
+    unidentified, boundary = free & ~path.objective.free, np.zeros_like(free)
+    errors, combinations = np.full(len(names), np.nan), []
+    if found is not None:
+        unidentified, boundary = unidentified | found.flat | found.mixed, found.boundary
+        meaningful = 1.0 if path.objective.loss.is_likelihood else np.nan
+        # The information is about the square of a prior's size, which near zero is not its slope.
+        roots, errors = coordinates.sizes_of_priors, found.std_errors * meaningful
+        slopes = np.where(roots, units / (2 * np.exp(roots * theta / 2)), units)
+        upper = np.sqrt(values**2 + 1.96 * errors * units**2) - values
+        errors = np.where(roots & boundary, upper / 1.96, errors * slopes)
+        for weights, error in found.combinations:
+            weights = weights / slopes
+            lead = weights[np.flatnonzero(weights)[0]]
+            total, error = float(weights @ values / lead), float(error / abs(lead) * meaningful)
+            combinations.append(Combination(named(weights / lead, weights != 0), total, error))
+    return {
+        "values": named(values),
+        "std_errors": named(np.where(unidentified, np.inf, errors)),
+        "unidentified": tuple(named(values, unidentified)),
+        "combinations": tuple(combinations),
+        "on_boundary": tuple(named(values, boundary)),
+        "_starts": named(starts),
+        "_zeros": tuple(coordinates.zeros),
+    }
 
 
 def _measured(value: float, error: float) -> str:

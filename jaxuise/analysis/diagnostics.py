@@ -170,7 +170,7 @@ def diagnose(
         raise JaxuiseError(f"false_alarm is {false_alarm!r}. Give a share between 0 and 1.")
     innovation = np.asarray(estimate.innovation, np.float64)
     if estimate.outliers is not None:  # the model expects these, and has set them aside
-        innovation = np.where(np.asarray(estimate.outliers).any(-1)[..., None], np.nan, innovation)
+        innovation = np.where(np.any(estimate.outliers, -1, keepdims=True), np.nan, innovation)
     steps = innovation.shape[-2]
     if lags is None:
         lags = min(_LAGS, max(steps // 5, 1))

@@ -32,7 +32,7 @@ def findings(path: Path, model_at: Callable[[Vector], Model], records: Records) 
     names, sizes = coordinates.field("name"), coordinates.sizes_of_priors & path.objective.free
     noises = coordinates.are("noise") & path.objective.free & ~sizes
     if (sizes & found.boundary).any():
-        return [_lost(name, "ran to zero", noises.any()) for name in names[sizes & found.boundary]]
+        return [_lost(name, "ran to zero", noises) for name in names[sizes & found.boundary]]
     gone = noises & found.boundary
     rest = parts(model_at(np.where(gone, -1e4, theta))).values() if gone.any() else []
     if rest and not any(np.any(M) for part in rest for M in (part.Q, part.R)):
@@ -64,7 +64,7 @@ def findings(path: Path, model_at: Callable[[Vector], Model], records: Records) 
         (band, motion), wide = _spreads(now, i, records), _spreads(widest, i, records)[0]
         own = [name for name in fitted if f".{name}".rpartition(".")[0].endswith(f".{signal}")]
         if own and motion < band / _FAR:
-            said.append(_lost(own[0], "is lost beside the noise", noises.any()))
+            said.append(_lost(own[0], "is lost beside the noise", noises))
         elif own and motion < band and _has_wild_steps(now):
             said.append(
                 f"The estimate of {signal!r} moves by less than its own band, while the record has "
@@ -85,9 +85,9 @@ def findings(path: Path, model_at: Callable[[Vector], Model], records: Records) 
     return said
 
 
-def _lost(name: str, how: str, noise_is_free: bool) -> str:
+def _lost(name: str, how: str, noises: Flags) -> str:
     cause = f"The fitted noise may have absorbed it. {_HOLD}"
-    if not noise_is_free:
+    if not noises.any():
         cause = 'Q or R may be too large. Lower them, or try another prior, or priors="auto".'
     return (
         f"{name} {how}, so the estimate of that input will be all but constant, whatever the input "
@@ -99,7 +99,9 @@ def _spreads(estimate: Estimate, i: int, records: Records) -> tuple[float, float
     """Input i's usual standard deviation, and how much its estimate moves, where y was read."""
     d, std = np.broadcast_arrays(np.asarray(estimate.d)[..., i], np.asarray(estimate.d_std)[..., i])
     known = np.isfinite(records.y).any(-1) & np.isfinite(d)
-    return (float(np.median(std[known])), float(d[known].std())) if known.any() else (np.inf,) * 2
+    return (
+        (float(np.median(std[known])), float(d[known].std())) if known.any() else (np.inf, np.inf)
+    )
 
 
 def _has_wild_steps(estimate: Estimate) -> bool:

@@ -132,7 +132,7 @@ class Coordinates:
             base[at] = block.matrix(theta).ravel()
             for i in (i for free in block.rows for i in free.values()):  # by a complex step
                 nudged = theta + 1e-20j * (np.arange(len(theta)) == i)
-                slopes[at, i] = block.matrix(nudged).imag.ravel() * 1e20
+                slopes[at, i] = np.imag(block.matrix(nudged)).ravel() * 1e20
         growth = np.exp(self._powers @ theta)
         return base * growth, (slopes + base[:, None] * self._powers) * growth[:, None]
 

@@ -75,7 +75,7 @@ class Objective:
         self.tick(point)
         return point
 
-    def along(self, point: Point, i: int, step: float) -> Point:
+    def along(self, point: Point, i: int | np.integer, step: float) -> Point:
         return self.at(point.theta + step * (np.arange(len(self.free)) == i))
 
     def unit(self, point: Point) -> float:

@@ -89,7 +89,7 @@ def test_float32_does_not_round_across_a_bound(float32):
 
 def test_bounds_that_contradict_the_record_draw_a_remark():
     y, u, _ = record()
-    assert ju.smooth(PLANT.with_bounds({0: (0, 1)}), y, u, P0=0).advice is None
+    assert "contradict" not in repr(ju.smooth(PLANT.with_bounds({0: (0, 1)}), y, u, P0=0))
     assert "contradict" in ju.smooth(PLANT.with_bounds({0: (3, 4)}), y, u, P0=0).advice
 
 

@@ -40,15 +40,22 @@ def names(folder: Path) -> list[str]:
 
 def load(folder: Path, name: str) -> Bench:
     if name == "drive":
-        model, log = ju.load_model(folder / "drive/drive.toml"), pd.read_csv(folder / "drive/drive_2hz.csv")
+        model, log = (
+            ju.load_model(folder / "drive/drive.toml"),
+            pd.read_csv(folder / "drive/drive_2hz.csv"),
+        )
         acceleration = log["reference_speed_mps"].diff().shift(-1).to_numpy() / model.system.dt
         y = log[list(model.system.outputs)].to_numpy()
         return Bench(model.system, y, None, {"x0": model.x0, "P0": model.P0}, acceleration)
     if name == "heater":  # R is the variance of the thermistor's quantisation
         log = pd.read_csv(folder / "heater/tclab_sine_test_5min_period.csv")
         A = [[0.1659 * (-0.0417 - 0.00944), 0.1659 * 0.00944], [5.836 * 0.00944, -5.836 * 0.00944]]
-        system = ju.discretize(A=A, G=[[0.1659 * 0.032], [0]], C=[[0, 1]], Q=0, R=0.32**2 / 12, dt=1)
-        return Bench(system, (log["T1"] - log["T1"][0]).to_numpy(), None, {"P0": 0.1}, log["Q1"].to_numpy())
+        system = ju.discretize(
+            A=A, G=[[0.1659 * 0.032], [0]], C=[[0, 1]], Q=0, R=0.32**2 / 12, dt=1
+        )
+        return Bench(
+            system, (log["T1"] - log["T1"][0]).to_numpy(), None, {"P0": 0.1}, log["Q1"].to_numpy()
+        )
     arrays = np.load(folder / "benches" / f"{name.split(',')[0]}.npz")
     system = ju.System(**{M: arrays[M] for M in "ABGCHQR"}, dt=float(arrays["dt"]))
     system = system.with_bounds({0: (0, None)}) if name.endswith("≥ 0") else system
@@ -67,7 +74,10 @@ def recover(bench: Bench) -> Outcome:
     began, (system, y, u, start, d) = time.perf_counter(), bench
     fit = ju.fit(system, y, u, **start, priors="auto", progress=False)
     estimate, known = ju.smooth(fit.system, y, u, **start), np.isfinite(d)
-    error, band = abs(np.asarray(estimate.d[:, 0]) - d)[known], np.asarray(estimate.d_std[:, 0])[known]
+    error, band = (
+        abs(np.asarray(estimate.d[:, 0]) - d)[known],
+        np.asarray(estimate.d_std[:, 0])[known],
+    )
     figures = np.sqrt(np.mean(error**2)), np.mean(error <= 2 * band), time.perf_counter() - began
     return Outcome(type(fit.system.priors[0]).__name__, *map(float, figures))
 
@@ -79,7 +89,9 @@ def _fresh(folder: Path, name: str) -> Outcome:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="by default all")
     arguments = parser.parse_args()
@@ -94,7 +106,10 @@ def main() -> None:
         missed = ["RMSE"] * (rmse > TARGETS.get(name, np.inf))
         missed += ["band"] * (covered < COVERED) + ["time"] * (seconds > SECONDS)
         verdict = f"missed: {', '.join(missed)}" if missed else "met"
-        print(f"| {name} | {prior} | {rmse:.3g} | {covered:.0%} | {seconds:.0f} s | {verdict} |", flush=True)
+        print(
+            f"| {name} | {prior} | {rmse:.3g} | {covered:.0%} | {seconds:.0f} s | {verdict} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

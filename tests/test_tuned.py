@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxuise as ju
-from jaxuise.engine import device, host
+from jaxuise.engine import device, host, means, threads
 from tests.blue import blue
 from tests.compilations import compilations
 from tests.systems import assert_close, assert_matches, assert_same, plain, random_case
@@ -110,3 +110,30 @@ def test_memory_is_that_of_the_outputs():
     used = call.lower(y).compile().memory_analysis()
     assert used.output_size_in_bytes < 8 * steps * (2 * 10 + 2 * 2 + 2) * 1.01
     assert used.temp_size_in_bytes < 0.1 * used.output_size_in_bytes
+
+
+@pytest.mark.parametrize("forgets", [True, False])
+def test_stretches_on_several_cores_join_up(forgets, monkeypatch):
+    """A filter that has not forgotten its guess by the seam is run again."""
+    constant = ju.System(A=1, C=np.ones((5, 1)), Q=0, R=1)
+    system, y = ju.examples.fault(3).system if forgets else constant, record(2, 1600, 5)
+    y[:, record(1600, 5) > 1.7] = np.nan
+    monkeypatch.setattr(threads, "cores", lambda: 1)
+    monkeypatch.setattr(host, "_PRICE", 800)
+    monkeypatch.setattr(host, "_OVERLAP", 128)
+    expected, agree, verdicts = ju.ulise(system, y), host._agree, []
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    monkeypatch.setattr(host, "_agree", lambda *two: verdicts.append(agree(*two)) or verdicts[-1])
+    assert_same(ju.ulise(system, y), expected, 1e-11)
+    assert verdicts == [forgets] * 2
+
+
+@pytest.mark.parametrize("shape", [(9000,), (70, 300)])
+def test_settled_rows_are_written_in_tiles(shape, float32):
+    system, y = ju.examples.fault(3).system, record(*shape, 5).astype(np.float32)
+    found = ju.ulise(system, y, P0=1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(means, "_CACHED", 10**9)
+        assert_same(found, ju.ulise(system, y, P0=1), 1e-6)
+    last = (-1,) * (len(shape) - 1)
+    assert_close(found.x[last][:300], plain("ulise", system, y[last][:300], None, P0=1).x, 1e-5)

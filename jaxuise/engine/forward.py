@@ -112,7 +112,7 @@ def advance(
         if response is None:
             response = means.response(options, state.last.transfer, own)
         mean, (white, *rows) = means.frozen(
-            options, response, own, wanted, state.mean, segment.data
+            options, response, own, wanted, state.mean, segment.data, segment.into
         )
         density = segment.length * state.last.log_density
     else:
@@ -130,7 +130,11 @@ def advance(
         density = xp.where(counted, made.log_density, 0).sum()
         calm = xp.zeros_like(counted) if table.places is None else table.places == table.places[-1]
         calm = calm & counted & state.settling.settled
-    squares = np.einsum("rkl,rkl->r", white, white) if on_host(white) else (white**2).sum((1, 2))
+    squares = (
+        np.einsum("rkl,rkl->r", white, white, dtype=float)
+        if on_host(white)
+        else (white**2).sum((1, 2))
+    )
     state = state._replace(mean=mean, log_likelihood=state.log_likelihood + density - squares / 2)
     return state, Passed(made, white, rows[0], rows[1], counted, calm)
 

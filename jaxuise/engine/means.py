@@ -3,6 +3,7 @@
 A `transfer` maps (the state before, this step's data) to some rows, among them the state after.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,10 +15,11 @@ from jaxtyping import Float
 from jaxuise.core.arrays import Numbers, namespace, on_host
 from jaxuise.core.linalg import dot, identity, side_by_side
 from jaxuise.core.problem import Options
-from jaxuise.engine import kernels
+from jaxuise.engine import kernels, threads
 from jaxuise.engine.kernels import Table
 
 BLOCK = 8  # steps that settled gains take in one matrix product
+_CACHED = 2**15  # numbers that NumPy multiplies at a time
 
 
 def stepwise(
@@ -73,21 +75,42 @@ def frozen(
     wanted: Sequence[slice],
     start: Float[Numbers, "runs N"],
     data: Float[Numbers, "runs steps known"],
+    into: Sequence[np.ndarray] | None = None,
 ) -> tuple[Float[Numbers, "runs N"], list[Float[Numbers, "runs steps _"]]]:
     """The last state and the wanted rows, for whole blocks of steps.
 
-    A block is one matrix product, and only one state in each needs the recursion.
+    A block is one matrix product, and only one state in each needs the recursion. NumPy may be told
+    to write the rows straight `into` the results.
     """
     xp, (runs, size), (_, steps, known) = namespace(start), start.shape, data.shape
     data, end = data.reshape(runs, steps // BLOCK, BLOCK * known), response[:, -1, state]
-    ends = _recursion(options, end[:size], start, dot(data, end[size:]))
+    parts = [response[:, :, rows].reshape(len(response), -1) for rows in wanted]
+    pushes = _products([data], [end[size:]])[0]
+    ends = _recursion(options, end[:size], start, pushes)
     starts = xp.concatenate([start[:, None], ends[:, :-1]], axis=1)
-    entering = side_by_side(starts, data).reshape(-1, len(response))
-    parts = [response[:, :, rows] for rows in wanted]
-    return ends[:, -1], [
-        dot(entering, part.reshape(len(response), -1)).reshape(runs, steps, part.shape[2])
-        for part in parts
-    ]
+    blocks = into and [out.reshape(*data.shape[:2], BLOCK * out.shape[2]) for out in into]
+    rows = _products([starts, data], parts, blocks)
+    return ends[:, -1], [each.reshape(runs, steps, each.shape[2] // BLOCK) for each in rows]
+
+
+def _products(sides: list[Numbers], matrices: list[Numbers], into: Any = None) -> list[Numbers]:
+    """The blocks of numbers, side by side, times each matrix."""
+    runs, blocks, _ = sides[0].shape
+    if not on_host(sides):
+        entering = side_by_side(*sides).reshape(runs * blocks, -1)
+        return [dot(entering, M).reshape(runs, blocks, M.shape[1]) for M in matrices]
+    into = into or [np.empty((runs, blocks, M.shape[1])) for M in matrices]
+    matrices, rows = list(map(np.ascontiguousarray, matrices)), max(_CACHED // len(matrices[0]), 64)
+    height = max(rows // blocks, 1)
+
+    def tile(at: tuple[slice, slice]) -> None:
+        entering = side_by_side(*(side[at] for side in sides)) if sides[1:] else sides[0][at]
+        for M, out in zip(matrices, into, strict=True):
+            np.matmul(entering, M, out=out[at])
+
+    starts = itertools.product(range(0, runs, height), range(0, blocks, rows))
+    threads.mapped(tile, (np.s_[i : i + height, j : j + rows] for i, j in starts))
+    return into
 
 
 def _recursion(options: Options, move: Numbers, start: Numbers, pushes: Numbers) -> Numbers:

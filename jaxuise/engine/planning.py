@@ -123,7 +123,9 @@ def plans_of(options: Options, segment: Segment, before: Equations) -> Table:
     # Only what the plans depend on goes in, so that Q, R and the data cause no derivative here.
     unused = {name: np.zeros((0, 0), segment.data.dtype) for name in "BDQR"}
     bare = segment._replace(
-        matrices=segment.matrices._replace(**unused), data=np.zeros((0, segment.length, 0)), stretch=None
+        matrices=segment.matrices._replace(**unused),
+        data=np.zeros((0, segment.length, 0)),
+        stretch=None,
     )
     return Table(_every_plan(options._replace(differentiable=False), bare, before))
 

@@ -25,6 +25,7 @@ class Segment(NamedTuple):
     first: Bool[Numbers, ""]  # whether it starts the record
     valid: Int[Numbers, ""]  # how many of its steps count
     stretch: Float[Numbers, "steps n"] | None = None  # of Q; R must then have a time axis too
+    into: tuple[np.ndarray, ...] | None = None  # where a filter may write innovation, x and d
 
     @staticmethod
     def of(problem: Problem, units: Units, plans: Table | None) -> "Segment":
@@ -43,7 +44,9 @@ class Segment(NamedTuple):
             same = xp.ones(steps - 1, bool)
         repeats, matrices = xp.concatenate([xp.zeros(1, bool), same]), problem.matrices.as_steps()
         first, valid = xp.asarray(True), xp.asarray(steps, np.int32)
-        return Segment(matrices, units, plans, data, observed, repeats, first, valid, problem.stretch)
+        return Segment(
+            matrices, units, plans, data, observed, repeats, first, valid, problem.stretch
+        )
 
     @property
     def length(self) -> int:

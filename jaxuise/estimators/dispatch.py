@@ -28,9 +28,7 @@ from jaxuise.model.augment import assumptions, augment, has_tails, in_numpy
 from jaxuise.model.system import System
 from jaxuise.model.validation import is_traced
 
-# Steps of all runs, from which a program compiled for the whole record earns its compilation.
-_LARGE, _LARGE_STEP_BY_STEP = 2**18, 2**15
-_UNSETTLED = 30  # about how many steps the gains take to settle after a gap
+_LARGE = 2**18  # steps of all runs, from which an accelerator is used
 
 
 class Request(NamedTuple):
@@ -55,7 +53,7 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
     gaps = foresight.gaps(y, missing, strict=eager)
     if eager and request.method in ("smooth", "likelihood"):
         diagnosis.require_independent_inputs(system)
-    if eager and not request.parallel and _suits_the_host(request, call, gaps):
+    if eager and not request.parallel and _suits_the_host(y):
         results, health = _on_host(request, gaps, call, iterated.run)
         results = jax.device_put(jax.tree.map(_rounded, results))
     else:
@@ -93,20 +91,10 @@ def _iterates(request: Request, system: System) -> bool:
     return has_tails(system) or (bool(system.bounds) and request.method == "smooth")
 
 
-def _suits_the_host(request: Request, call: Call, gaps: Gaps) -> bool:
-    y, steps = call.y, call.y.shape[-2]
+def _suits_the_host(y: Numbers) -> bool:
     if isinstance(y, jax.Array) and len(y.sharding.device_set) > 1:
         return False
-    on_cpu = jax.default_backend() == "cpu"
-    if (gaps == "own" or _iterates(request, call.system)) and on_cpu:
-        return True
-    if gaps == "shared" and call.system.steps is None:
-        steps = min(steps, _UNSETTLED * (~foresight.observed(y)).any(1).sum())
-    elif call.system.steps is None:
-        steps = 0
-    # The smoother's settled stretches are no quicker compiled.
-    short = math.prod(y.shape[:-1]) < _LARGE or (on_cpu and request.method == "smooth")
-    return short and steps < _LARGE_STEP_BY_STEP
+    return jax.default_backend() == "cpu" or math.prod(y.shape[:-1]) < _LARGE
 
 
 def _batched(

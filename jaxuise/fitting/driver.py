@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -13,14 +13,15 @@ import numpy as np
 
 from jaxuise.core.precision import working_dtype
 from jaxuise.errors import DataError, JaxuiseError, ModelError
-from jaxuise.estimators import arguments, diagnosis
+from jaxuise.estimators import arguments, diagnosis, screening
 from jaxuise.estimators.extension import Extension
-from jaxuise.fitting import collapse, coordinates, objective, search
+from jaxuise.fitting import automatic, collapse, coordinates, held, objective, search
 from jaxuise.fitting.coordinates import Coordinates, Flags, Model, Vector, parts
 from jaxuise.fitting.objective import Arrays, Objective, Point, Records, UserLoss
 from jaxuise.fitting.result import Fit, quantities
 from jaxuise.fitting.search import Path
 from jaxuise.model import unread, validation
+from jaxuise.model.augment import has_tails
 from jaxuise.model.system import System
 
 _LONG = 5.0  # seconds from which a fit shows its progress unasked
@@ -43,6 +44,7 @@ def fit(
     starts: int = 1,
     max_steps: int = 1000,
     progress: bool | None = None,
+    priors: Literal["auto"] | None = None,
 ) -> Fit:
     """Learn Q, R and the priors' parameters by maximum likelihood, with the inputs unknown.
 
@@ -64,6 +66,8 @@ def fit(
         starts: How many starts to search from: the given one, and others scattered around it.
         max_steps: The most steps that each start may take.
         progress: Whether to show a progress bar. By default only a long fit does.
+        priors: "auto" first chooses a prior for each input that has none. Q and R then move only
+            as far as the record demands, unless they are None, "scale", "full" or a mask.
 
     Returns:
         The best point found. If that is no optimum, `converged` is False and a warning says why.
@@ -78,6 +82,14 @@ def fit(
             "fit cannot run under jit, vmap or grad. Pass it a batch of records, or starts=, or "
             "differentiate log_likelihood in a loop of your own."
         )
+    report: dict[str, Any] = {}
+    if priors is not None:
+        _require_automatic(priors, system, loss)
+        by_rule = [isinstance(each, str) and each == "diagonal" for each in (Q, R)]
+        with _bar(progress, " priors") as show:
+            movable = Q is not None, R is not None
+            system, report = _chosen(system, _gathered(system, y, u, x0, P0), frozen, movable, show)
+        Q, R = (None if ruled else each for ruled, each in zip(by_rule, (Q, R), strict=True))
     form = _form(system, Q, R, params, positive)
     records, model = _gathered(form.given, y, u, x0, P0), _filled(form.given)
     free = _free(form.coordinates, frozen, _outline(model))
@@ -87,17 +99,20 @@ def fit(
         _require_innovations(model)
 
     def solved(seen: Records) -> Fit:
-        if form.params is None and loss is None:
+        noise_alone, weights = form.params is None and loss is None, None
+        if noise_alone and not objective.has_score(model) and held.suits(model, Q, R):
+            chosen = (weights := held.Held(cast(System, model), seen)).loss
+        elif noise_alone:
             timescales = bool((form.coordinates.are("positive") & free).any())
             chosen = objective.of_noise(model, seen, timescales)
         else:
             start = form.arrays(form.coordinates.start)
             chosen = objective.of_function(form.build, start, model, seen, loss)
-        with _bar(progress) as tick:
-            goal = Objective(form.coordinates, chosen, free, tick)
-            path, reason = _searched(goal, model, seen, optimizer, starts, max_steps)
+        with _bar(progress, " gradients") as show:
+            goal = Objective(form.coordinates, chosen, free, _least(show))
+            path, reason = _searched(goal, model, seen, optimizer, starts, max_steps, weights)
         result = _result(form, path, reason, free, records)
-        if seen is records and loss is None and isinstance(model, System):
+        if seen is records and loss is None and isinstance(model, System) and not has_tails(model):
             return result
         return dataclasses.replace(result, log_likelihood=-float(records.loss(result.system)))
 
@@ -117,7 +132,33 @@ def fit(
         validation.warn(finding)
     if isinstance(params, System):
         result = dataclasses.replace(result, params=unread.emptied(result.params, params))
-    return result
+    return dataclasses.replace(result, **report)
+
+
+def _require_automatic(priors: Any, system: Any, loss: Any) -> None:
+    if not (isinstance(priors, str) and priors == "auto"):
+        raise JaxuiseError(
+            f'priors is {priors!r}. Give "auto", or state priors with system.with_priors(...).'
+        )
+    if not isinstance(system, System) or loss is not None:
+        raise ModelError(
+            'priors="auto" compares the likelihoods of one linear System, so it takes no function, '
+            "loss, NonlinearSystem or Switched. State the priors with with_priors."
+        )
+
+
+def _chosen(
+    system: Any, records: Records, frozen: Any, movable: tuple[bool, bool], show: Any
+) -> tuple[System, dict[str, Any]]:
+    """The system with a prior on each input, and the fields of a Fit that report on them."""
+    stems = {name.split(".")[0] for name in np.ravel(list(np.atleast_1d(frozen))).astype(str)}
+    free = [i for i, name in enumerate(system.inputs) if not stems & {name, "priors"}]
+    call = arguments.call(system, records.y, records.u, records.x0, records.P0)
+    plain, y, u, _, _ = screening.unwrapped(call, None)
+    records = records._replace(y=np.asarray(y), u=np.asarray(u))
+    found, candidates, remarks = automatic.choose(plain, records, free, movable, show)
+    chosen = unread.emptied(system._with(Q=found.Q, R=found.R, priors=found.priors), system)
+    return chosen, {"candidates": tuple(candidates), "_remarks": tuple(remarks)}
 
 
 def _require_options(starts: Any, max_steps: Any, optimizer: Any, loss: Any) -> None:
@@ -242,25 +283,39 @@ def _require_innovations(model: Model) -> None:
 
 
 @contextlib.contextmanager
-def _bar(progress: bool | None) -> Iterator[Callable[[Point], None]]:
+def _bar(progress: bool | None, unit: str) -> Iterator[Callable[[str], None]]:
     if progress is not None and not progress:
-        yield lambda point: None
+        yield lambda _: None
         return
     from tqdm import tqdm
 
-    least = np.inf
-    with tqdm(desc="fit", unit=" gradients", delay=0 if progress else _LONG, leave=False) as bar:
+    with tqdm(desc="fit", unit=unit, delay=0 if progress else _LONG, leave=False) as bar:
 
-        def tick(point: Point) -> None:
-            nonlocal least
-            bar.set_postfix_str(f"loss {(least := min(least, point.loss)):.8g}", refresh=False)
+        def show(news: str) -> None:
+            bar.set_postfix_str(news, refresh=False)
             bar.update()
 
-        yield tick
+        yield show
+
+
+def _least(show: Callable[[str], None]) -> Callable[[Point], None]:
+    least = np.inf
+
+    def tick(point: Point) -> None:
+        nonlocal least
+        show(f"loss {(least := min(least, point.loss)):.8g}")
+
+    return tick
 
 
 def _searched(
-    goal: Objective, model: Model, records: Records, optimizer: Any, starts: int, max_steps: int
+    goal: Objective,
+    model: Model,
+    records: Records,
+    optimizer: Any,
+    starts: int,
+    max_steps: int,
+    weights: held.Held | None,
 ) -> tuple[Path, str]:
     """The best of the starts, and why it ended."""
     first = goal.at(goal.coordinates.start)
@@ -271,6 +326,8 @@ def _searched(
             path,
             "The loss or its gradient is not finite at the start. Try other starting values.",
         )
+    if weights and has_tails(weights.system):
+        weights.reweigh(path, afresh=True)
     if goal.loss.is_likelihood and goal.coordinates.are("noise").any():
         search.prepare(path, next(iter(parts(model).values())), records.y)
     if not goal.free.any():
@@ -278,12 +335,16 @@ def _searched(
             "The record holds no information on what is free. Give an input a prior, add another "
             "sensor, or use a longer record."
         )
+    settled = weights is None or weights.alternate(path)
     paths = [path, *search.scattered(path, starts - 1)]
     for path in paths:
         search.descend(path, optimizer)
     # Among equals, take one that has converged, and then the earliest.
     least = min(path.point.loss for path in paths) + paths[0].negligible(1e-3)
     path = min(paths, key=lambda path: (path.point.loss > least, not path.converged))
+    if path.converged and not settled:
+        path.converged = False
+        return path, "The heavy tails and the noise still trade places. Fit again from this result."
     return path, _reason(path, custom=optimizer is not None)
 
 

@@ -98,14 +98,14 @@ class Objective:
 
 def of_noise(model: Model, records: Records, timescales: bool) -> Loss:
     """Minus the log-likelihood, for the arrays of `noise_of`. `timescales`: whether any is free."""
-    if not _has_score(model):
+    if not has_score(model):
         arrays = jax.tree.leaves(noise_of(model))
         return of_function(functools.partial(with_noise, model), arrays, model, records, None)
     score = functools.partial(_score, in_numpy(model), records, timescales)
     return Loss(score, 1e-10 if timescales else epsilon(np.float64))
 
 
-def _has_score(model: Model) -> bool:
+def has_score(model: Model) -> bool:
     """Whether the model is Gaussian, and its noise the same at every step."""
     if not isinstance(model, System) or has_tails(model) or model.angles:
         return False
@@ -171,7 +171,7 @@ def _in_two_stages(build: Build, start: Arrays, system: System, records: Records
     numbered = jax.tree.structure(system).unflatten(range(len(leaves)))
     noise = jax.tree.leaves(noise_of(numbered))
     timescales = any(isinstance(one, Matern) and one.timescale in moving for one in numbered.priors)
-    scored, places = _has_score(system) and moving <= set(noise), tuple(sorted({*moving, *noise}))
+    scored, places = has_score(system) and moving <= set(noise), tuple(sorted({*moving, *noise}))
     missing, on_device = bool(np.isnan(records.y).any()), jax.device_put(records)
 
     def picked(arrays: Arrays) -> Arrays:

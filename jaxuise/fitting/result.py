@@ -29,6 +29,16 @@ class Combination(NamedTuple):
         return f"{' '.join(terms).removeprefix('+ ')} = {_measured(self.value, self.std_error)}"
 
 
+class Candidate(NamedTuple):
+    """A prior that was tried. Only candidates for the same input have comparable evidence."""
+
+    input: str
+    prior: Any
+    log_evidence: float
+    chosen: bool
+    reason: str
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted system, and how far to trust it.
@@ -48,6 +58,7 @@ class Fit:
             in none of them keeps its starting value.
         on_boundary: The variances that ran to zero, and the covariances that made Q or R singular.
         warnings: What is wrong with the optimum, as when it loses an input, each with its remedy.
+        candidates: What `priors="auto"` compared, the best evidence first for each input.
     """
 
     system: Any
@@ -64,6 +75,8 @@ class Fit:
     _starts: dict[str, float]
     _zeros: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    candidates: tuple[Candidate, ...] = ()
+    _remarks: tuple[str, ...] = ()
 
     def plot(self, *, axes: Any = None) -> Any:
         """Draw the loss, and each quantity against its start with its 95% interval.
@@ -97,6 +110,7 @@ class Fit:
         lines += [f"  It does determine {one!r}" for one in self.combinations[:_LISTED]]
         if self._zeros:
             lines.append(f"Zero at the start, and so left at zero: {_some(self._zeros)}.")
+        lines += [*_compared(self.candidates), *self._remarks]
         lines += [textwrap.fill(f"Warning: {finding}", 100) for finding in self.warnings]
         return "\n".join(lines)
 
@@ -134,6 +148,18 @@ def quantities(path: Path, free: Flags) -> dict[str, Any]:
         "_starts": named(starts),
         "_zeros": tuple(coordinates.zeros),
     }
+
+
+def _compared(candidates: tuple[Candidate, ...]) -> list[str]:
+    lines = []
+    for signal in dict.fromkeys(one.input for one in candidates):
+        own = [one for one in candidates if one.input == signal]
+        winner = next(one for one in own if one.chosen)
+        lines.append(f"Priors for {signal!r}, with their log-evidence beside the chosen one's:")
+        for one in own:
+            lead, kind = one.log_evidence - winner.log_evidence, type(one.prior).__name__
+            lines.append(f"  {'*' * one.chosen:1} {kind:10} {lead:8.0f}  {one.reason}")
+    return lines
 
 
 def _measured(value: float, error: float) -> str:

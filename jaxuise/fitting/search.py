@@ -129,7 +129,7 @@ def descend(path: Path, optimizer: Any = None) -> None:
         if optimizer is not None:
             _custom(path, optimizer)
         elif far:
-            _lbfgs(path, path.near if turn < 3 else 1e-6)
+            lbfgs(path, path.near if turn < 3 else 1e-6)
         if turn > 2 or objective.loss.epsilon > 1e-8:
             objective.measure_rounding(path.point)
         local = information.curvature(objective, path.point, local)
@@ -180,7 +180,7 @@ def _minimise(
     return False
 
 
-def _lbfgs(path: Path, tolerance: float) -> None:
+def lbfgs(path: Path, tolerance: float) -> None:
     """It keeps within two decades at a time, since a long step can land on a plateau."""
     free, real = path.objective.free, path.objective.coordinates.are("real")
 

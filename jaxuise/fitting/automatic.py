@@ -1,0 +1,254 @@
+"""Choose a prior for each input, from the record alone.
+
+Candidates are compared by their evidence. But a model is never exact, and the likelihood rewards
+whatever imitates its errors: noise that takes the input's place, a prior that takes the noise's,
+heavy tails that explain a sensor's glitches. So the given noise and the random walk are kept until
+the record speaks plainly against them. docs/measured.md gives the rules.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.optimize
+from scipy.special import voigt_profile
+
+from jaxuise.core.results import Pulls
+from jaxuise.core.tails import left_out
+from jaxuise.core.units import natural_units
+from jaxuise.estimators.offline import smooth
+from jaxuise.fitting import sizes
+from jaxuise.fitting.anchoring import Noise, variances
+from jaxuise.fitting.objective import Records
+from jaxuise.fitting.result import Candidate
+from jaxuise.fitting.sizes import Sweep
+from jaxuise.model import validation
+from jaxuise.model.augment import augment, in_numpy
+from jaxuise.model.priors import HeavyTailed, Jumps, Matern, Prior, RandomWalk, Sparse, White
+from jaxuise.model.system import System
+
+_DECISIVE = 5.0  # in the log-evidence: odds of 150 to 1, which Kass and Raftery call very strong
+_WORTHWHILE = 0.02  # the same for each reading: predictions that are 2% closer
+
+
+class _Trial(NamedTuple):
+    system: System
+    found: Sweep
+    evidence: float
+
+
+@dataclasses.dataclass
+class _Bench:
+    """Fits one set of priors after another to the same records."""
+
+    records: Records
+    noise: Callable[[System, Sweep], System]
+    free: Sequence[int]  # the inputs whose priors may be fitted
+    tick: Callable[[str], Any]
+    levels: dict[int, float] = dataclasses.field(default_factory=dict)
+
+    @property
+    def steps(self) -> int:
+        return int(np.isfinite(self.records.y).any(-1).sum())
+
+    def fitted(self, system: System, inflation: Any = None) -> _Trial:
+        simple = [i for i in self.free if not isinstance(system.priors[i], Matern)]
+        system, found = sizes.learnt(system, self.records, simple, inflation, self.noise)
+        return _Trial(system, found, self._evidence(system, found))
+
+    def tried(self, start: _Trial, i: int, prior: Prior) -> _Trial:
+        self.tick(f"{start.system.inputs[i]}: {type(prior).__name__}")
+        system = start.system.with_priors({i: in_numpy(prior)})
+        if not isinstance(prior, Matern):
+            return self.fitted(system)
+        trial = start._replace(system=system)
+        for _ in range(3):  # in turn with the rest, which seldom moves
+            inflation = trial.found.of_tails(trial.found.inflation)
+            system, reached = self._with_best_matern(trial.system, i, inflation)
+            if (trial := self.fitted(system, inflation)).found.bound < reached + 1:
+                break
+        return trial
+
+    def _with_best_matern(self, system: System, i: int, inflation: Any) -> tuple[System, float]:
+        start, structure = jax.tree.flatten(system.priors[i])
+
+        def at(z: np.ndarray) -> System:  # the size and the roughness, which is what a record shows
+            return system.with_priors(
+                {i: structure.unflatten(start * np.exp([z[0], z[1] + z[0] / 1.5]))}
+            )
+
+        def loss(z: np.ndarray) -> float:
+            return np.nan_to_num(-sizes.sweep(at(z), self.records, inflation).bound, nan=np.inf)
+
+        options = {"initial_tr_radius": 1, "final_tr_radius": 0.02, "maxfev": 60}
+        best = scipy.optimize.minimize(
+            loss, [0, 0], method="COBYQA", bounds=[(-9, 9)] * 2, options=options
+        )
+        return at(best.x), -best.fun
+
+    def _evidence(self, system: System, found: Sweep) -> float:
+        """The log-density of the record, with no flat direction that another candidate lacks.
+
+        The variational bound loses up to 0.42 for each Cauchy noise that the record hardly sees. So
+        each is integrated exactly instead, against what all the rest say of it.
+        """
+        inflation = found.of_tails(found.inflation)
+        found = sizes.sweep(system, self.records, inflation, self.levels)
+        pulls = Pulls(*map(found.of_tails, found.pulls))
+        with np.errstate(all="ignore"):
+            value, variance = left_out(inflation, pulls)
+            exact = np.log(voigt_profile(value, np.sqrt(variance), 1))
+            exact += (np.log(2 * np.pi / pulls.information) + value * pulls.pull) / 2
+        exact = np.where(inflation * pulls.information > 1e-9, exact, 0)
+        terms = np.where(found.tails.of_input, exact, found.tails.penalty(inflation))
+        total = found.log_likelihood + terms.sum(where=found.of_tails(found.present))
+        parameters = len(jax.tree.leaves([system.priors[i] for i in self.free]))
+        return float(np.nan_to_num(total, nan=-np.inf)) - parameters * math.log(self.steps) / 2
+
+
+def _spent(trial: _Trial, i: int) -> float:
+    """How many numbers the estimate of this input takes from the record."""
+    found, entry = trial.found, trial.found.layout.inputs[i]
+    if not isinstance(trial.system.priors[i], Matern):
+        return found.predicted[..., entry].sum()
+    own = slice(entry, entry + 2)
+    deviations = np.sqrt(np.diagonal(Q := found.Q[..., own, own], 0, -2, -1))
+    pull = found.pulls.pull[..., own]
+    return np.einsum(
+        "...i,...ij,...j", pull, Q / deviations[..., None] / deviations[..., None, :], pull
+    ).sum()
+
+
+def _contest(
+    bench: _Bench, walk: _Trial, i: int, remarks: list[str]
+) -> tuple[_Trial, list[Candidate]]:
+    """The winner for one input, which in `walk` is a random walk, and what became of each."""
+    system, size = walk.system, math.sqrt(bench.levels[i])
+    dt, step = np.median(1.0 if system.dt is None else system.dt), sizes.size(system.priors[i])
+    white = bench.tried(walk, i, White(size))
+    timescale = dt * np.clip(3 * size / step, 1, bench.steps) ** 0.75
+    trials = {RandomWalk: walk, White: white, Matern: bench.tried(walk, i, Matern(size, timescale))}
+    best = White if white.evidence > walk.evidence + _DECISIVE else RandomWalk
+    why: dict[type, str] = {}
+    lead = trials[Matern].evidence - trials[best].evidence
+    if lead > max(_DECISIVE, _WORTHWHILE * np.isfinite(bench.records.y).sum()):
+        best = Matern
+    elif lead > 0:
+        why[Matern] = "gains too little for the narrower band that it would claim"
+
+    finalists: list[type] = [best]
+    for kind, gaussian in ((Sparse, white), (Jumps, walk)):
+        scale = sizes.size(gaussian.system.priors[i])
+        trials[kind] = trial = bench.tried(gaussian, i, kind(scale))
+        if trial.evidence < gaussian.evidence + _DECISIVE:
+            why[kind] = "the record shows no heavy tails"
+            continue
+        bench.tick(f"{system.inputs[i]}: outliers")
+        if (
+            system.outliers
+            or trial.evidence > bench.fitted(gaussian.system.with_outliers()).evidence
+        ):
+            finalists.append(kind)
+        else:
+            why[kind] = "outliers in the readings explain its gain better"
+            remarks.append("The readings seem to have outliers. Try system.with_outliers().")
+
+    # Rare events are real, so the thriftiest account of them wins, by Schwarz's criterion.
+    price = math.log(bench.steps) / 2
+    winner = max(
+        finalists, key=lambda kind: trials[kind].evidence - price * _spent(trials[kind], i)
+    )
+    most = max(trials, key=lambda kind: trials[kind].evidence)
+    for kind in set(trials) - {winner} - set(why):
+        if trials[kind].evidence < trials[winner].evidence:
+            why[kind] = "explains the record less well"
+        elif len(finalists) > 1:
+            why[kind] = f"takes {_spent(trials[kind], i):.0f} numbers from the record to gain that"
+        else:
+            why[kind] = "is no clear gain"
+    why[winner] = "explains the record best" if most is winner else "nothing else is clearly better"
+    if most is not winner and issubclass(winner, HeavyTailed):
+        why[winner] = f"explains the record with only {_spent(trials[winner], i):.0f} numbers"
+    return trials[winner], [
+        Candidate(
+            system.inputs[i],
+            _on_device(trial.system.priors[i]),
+            trial.evidence,
+            kind is winner,
+            why[kind],
+        )
+        for kind, trial in sorted(trials.items(), key=lambda each: -each[1].evidence)
+    ]
+
+
+def _on_device(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: validation.on_device(np.asarray(leaf)), tree)
+
+
+def _walks(system: System, records: Records, inputs: Sequence[int]) -> System:
+    """Wide enough to follow the record. MacKay's update comes down from there in a few passes."""
+    units = natural_units(augment(system.with_priors(dict.fromkeys(range(system.p)))).matrices)
+    readings = np.ma.masked_invalid(records.y.reshape(-1, system.l))
+    moves = np.maximum(readings.std(0).filled(0), np.sqrt(variances(system.R))) / units.y
+    per = float(np.median(system.dt)) if np.ndim(system.dt) else None
+    unit = in_numpy(RandomWalk(1, per=per))
+    spans = units.s[system.n :] * moves.max()
+    return system.with_priors({i: sizes.resized(unit, spans[i] ** 2) for i in inputs})
+
+
+def choose(
+    system: System,
+    records: Records,
+    free: Sequence[int],
+    movable: tuple[bool, bool],
+    tick: Callable[[str], Any],
+) -> tuple[System, list[Candidate], list[str]]:
+    """The system with a prior on each input, the candidates, and remarks for the report.
+
+    `free` lists the inputs whose own priors may be fitted, and `movable` is for Q and for R.
+    """
+    given, bare = in_numpy(system), [i for i, prior in enumerate(system.priors) if prior is None]
+    noise = stated = Noise(given, *movable)
+    if stated.Q_may_move and system.l > len(bare) and np.any(given.Q):
+        # What no input can imitate is the only evidence on which Q may rise.
+        given = noise.anchored(
+            sizes.learnt(given, records, [], None, noise.all_raised)[0], True
+        ).given
+        noise = noise._replace(given=given)
+    bench = _Bench(
+        records,
+        noise.raised,
+        sorted({*bare, *(i for i in free if system.priors[i] is not None)}),
+        tick,
+    )
+    tick("RandomWalk")
+    best = bench.fitted(_walks(given, records, bare))
+    if (falling := noise.too_large(best.found)).any():
+        lowering = dataclasses.replace(bench, noise=functools.partial(noise.lowered, falling))
+        best = lowering.fitted(_walks(best.system, records, bare))
+        bench.noise = noise.anchored(best.system, False).raised
+    if bare:
+        plain = _on_device(best.system)._with(_bounds=(), _dt=system._dt)
+        d = np.asarray(smooth(plain, records.y, records.u, x0=records.x0, P0=records.P0).d, float)
+        squares = np.ma.masked_invalid(d.reshape(-1, system.p) ** 2).mean(0).filled(0)
+        steps = (sizes.size(best.system.priors[i]) for i in bare)
+        bench.levels = {i: max(squares[i], step**2) for i, step in zip(bare, steps, strict=True)}
+        best = best._replace(evidence=bench._evidence(*best[:2]))
+    candidates, remarks = [], []
+    for i in bare:
+        best, compared = _contest(bench, best, i, remarks)
+        candidates += compared
+
+    names = ["Q", *(validation.entry("R", (i, i)) for i in range(system.l))]
+    moved = [
+        f"{name} times {factor:.3g}"
+        for name, factor in zip(names, stated.factors(best.system), strict=True)
+        if abs(factor - 1) > 1e-6
+    ]
+    said = f"The record demanded {', '.join(moved)}." if moved else "Q and R are kept as given."
+    Q, R, priors = _on_device((best.system.Q, best.system.R, best.system.priors))
+    return system._with(Q=Q, R=R, priors=priors), candidates, [said, *dict.fromkeys(remarks)]

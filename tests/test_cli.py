@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
+from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import jaxuise as ju
@@ -201,6 +202,8 @@ def test_times_and_names_come_out_as_text(run, times):
         ("estimate car.toml log.csv -o old.csv --plot out.bmp", "end this file's name in .png"),
         ("estimate car.toml log.csv --lag -1", "not a whole number"),
         ("estimate car.toml log.csv --lag 1 --estimator plise", "plise has no lag"),
+        ("estimate car.toml log.csv --auto --estimator ulise", "Leave out --estimator"),
+        ("estimate car.toml log.csv --Q fixed", "say what --auto fits"),
         ("estimate car.toml log.csv --outputs a,b", "--outputs names 2 columns"),
         ("estimate delayed.toml log.csv -o old.csv", "no column 'y1'"),
         ("estimate delayed.toml log.csv -o old.csv --outputs gnss_distance_m", "use --lag 2"),
@@ -291,3 +294,40 @@ def test_fit_finds_a_continuous_models_intensity_from_irregular_steps(run):
     assert code == 0 and "Q[0,0]" in out and fitted["continuous"] and fitted["A"] == [[-1]]
     assert_allclose(fitted["Q"] + fitted["R"], np.exp(best.x), rtol=1e-2)
     assert fitted["priors"] == {"d1": {"type": "white", "std": 0}}
+
+
+LAG = "A = 0.8\nG = 1\nC = 1\nQ = 0.001\nR = 0.01\nx0 = 0\nP0 = 0.01\n"
+
+
+def lagged(d):
+    """Write LAG's record of this input to log.csv."""
+    noise = np.random.default_rng(0).normal(0, [0.03, 0.1], (len(d), 2))
+    y = lfilter([0, 1], [1, -0.8], d + noise[:, 0]) + noise[:, 1]
+    pd.DataFrame({"y1": y}).to_csv("log.csv", index=False)
+    return y
+
+
+def test_jumps_bounds_and_outliers_go_to_the_smoother(run):
+    d = np.repeat([0.0, 1, 0], 40)
+    y = lagged(d) + 9 * (np.arange(120) == 20)
+    pd.DataFrame({"y1": y}).to_csv("log.csv", index=False)
+    more = 'outliers = true\nbounds.d1.lower = 0\npriors.d1 = { type = "jumps", scale = 0.003 }'
+    write("lag.toml", LAG + more)
+    code, _, err = run("estimate lag.toml log.csv -o out.csv")
+    out = table("out.csv")
+    assert code == 0 and "smooth: 120 rows" in err and "outliers: 1 of 'y1'" in err
+    assert out["y1_outlier"].tolist() == list(np.arange(120) == 20) and out["y1_outlier"].dtype == int
+    assert out["d1"].min() >= 0 and rms(out["d1"] - d) < 0.05
+    code, _, err = run("estimate lag.toml log.csv --estimator ulise")
+    assert code == 2 and "Use --estimator smooth" in err
+    code, out, _ = run("check lag.toml")
+    assert code == 0 and out.startswith("The smoother will work") and "ULISE will" not in out
+    assert run("check lag.toml --estimator ulise")[0] == 1
+
+
+def test_a_collapsed_fit_is_written_with_a_warning_and_code_1(run):
+    lagged(np.ones(120))
+    write("lag.toml", LAG + 'priors.d1 = { type = "random_walk", std = 0.1 }')
+    code, out, err = run("fit lag.toml log.csv -o fitted.toml")
+    assert code == 1 and "warning: d1.std ran to zero" in err and "--Q fixed --R fixed" in err
+    assert "Warning: d1.std" in out and ju.load_model("fitted.toml").system.priors[0].std < 1e-3

@@ -132,6 +132,21 @@ def test_matlab_puts_time_last_and_has_other_variables(tmp_path):
         ('[priors]\nforce = { type = "white", sd = 1 }', "Did you mean 'std'"),
         ('[priors]\nforce = { type = "matern", std = 1 }', "Add timescale"),
         ("[priors]\nx0 = [1, 2]", "Move it above"),
+        ("[priors]\noutliers = true", "Move it above"),
+        ('[priors]\nforce = { type = "sparse", std = 1 }', "no key 'std'"),
+        ('[priors]\nforce = { type = "jumps", scale = 0 }', "scale"),
+        ('[priors]\nforce = { type = "random_walk", std = 1, per = -1 }', "per"),
+        ("bounds = [0, 1]", "must be a table"),
+        ("[bounds]\nforse = [0, 1]", "Did you mean 'force'"),
+        ("[bounds]\nforce = 0", "Write { lower = 0, upper = 5 }"),
+        ("[bounds]\nforce = { low = 0 }", "Did you mean 'lower'"),
+        ('[bounds]\nforce = { lower = "0" }', "not a number"),
+        ("[bounds]\nforce = [nan, 1]", "Give two numbers"),
+        ("[bounds]\nforce = [1, 0]", "leaves no room"),
+        ('outliers = ["y2"]', "no output 'y2'"),
+        ("outliers = [1]", "list of names, or true"),
+        ("outliers = 1", "list of names, or true"),
+        ('angles = ["force"]', "no output or state 'force'"),
         ("[offsets]\ny2 = 1", "neither an output nor a known input"),
         ('[offsets]\ny1 = "last"', 'a number, or "first"'),
         (f"states = {['a'] * 3}", "3 names"),
@@ -227,3 +242,42 @@ def test_nan_in_r_needs_a_binary_file(tmp_path):
         ju.save_model(tmp_path / "model.json", system)
     ju.save_model(tmp_path / "model.npz", system)
     assert_same(ju.load_model(tmp_path / "model.npz").system, system)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("sensors", [["y2"], ["y1", "y2"]])
+def test_what_is_not_gaussian_is_saved_too(tmp_path, form, sensors):
+    system = (
+        ju.System(**PLAIN | {"G": np.eye(2, 3)}, inputs=["Q", "é", "c"], angles=["x1", "y1"], dt=2)
+        .with_priors({0: ju.Sparse(0.1), 1: ju.Jumps(1 / 3), 2: ju.RandomWalk(2, per=0.7)})
+        .with_bounds({"Q": (0, None), "é": (-1 / 3, 2), "x2": (None, 1e-9)})
+        .with_outliers(sensors)
+    )
+    ju.save_model(tmp_path / f"m.{form}", system)
+    assert_same(ju.load_model(tmp_path / f"m.{form}").system, system)
+
+
+def test_a_continuous_model_keeps_its_assumptions(tmp_path):
+    more = 'continuous = true\ndt = 0.5\noutliers = true\nangles = "y1"\nbounds.force = [0, inf]'
+    (tmp_path / "m.toml").write_text(SMALL + more)
+    system = ju.load_model(tmp_path / "m.toml").system
+    assert (system.outliers, system.angles) == (("y1",), ("y1",))
+    assert system.bounds == {"force": (0, None)} and system.A[0, 0] == pytest.approx(np.exp(0.5))
+
+
+def test_a_workspace_may_use_the_same_words_for_its_own_ends(tmp_path):
+    stated = {"outliers": True, "bounds": {"d1": [0, np.inf]}, "angles": "x1"}
+    savemat(tmp_path / "m.mat", PLAIN | stated)
+    system = ju.load_model(tmp_path / "m.mat").system
+    assert (system.outliers, system.angles) == (("y1", "y2"), ("x1",))
+    assert system.bounds == {"d1": (0, None)}
+    savemat(tmp_path / "m.mat", PLAIN | {"angles": [0.1, 0.2], "bound": 3, "outliers": [4, 9]})
+    with pytest.warns(ju.EstimationWarning, match="ignored: angles, bound, outliers"):
+        assert_same(ju.load_model(tmp_path / "m.mat").system, ju.System(**PLAIN))
+
+
+def test_only_a_linear_system_is_saved(tmp_path):
+    bank = ju.Switched({"a": ju.System(**PLAIN), "b": ju.System(**PLAIN | {"Q": 1})}, stay=0.9)
+    with pytest.raises(ju.ModelError, match="cannot hold a Switched"):
+        ju.save_model(tmp_path / "m.toml", bank)
+    assert not list(tmp_path.iterdir())

@@ -48,25 +48,15 @@ def analyze(system: System) -> Report:
         parts.append(_evidence(model, decides=averaged.steps is not None))
     for more_fields, more_lines in parts:
         fields, lines = fields | more_fields, lines + more_lines
-    whole = _needs_the_whole_record(system)
-    if (
-        whole
-    ):  # the smoother needs no rank condition, and the filters' convergence is beside the point
-        late = fields["delay"] is not None
-        lines = [
-            line._replace(mark="note")
-            if late and line.topic == "Rank condition" and not runs
-            else line
-            for line in lines
-            if "LISE" not in line.topic
-        ]
-    lines += whole + _outliers(system)
+    if refusal := needs_the_smoother(system):
+        lines = _for_the_smoother(lines, refusal, delayed=not runs and fields["delay"] is not None)
+    lines += _outliers(system)
     ok = all(line.mark != "FAIL" for line in lines)
     if runs and averaged.steps is not None:  # evidence, not proof
         verdict = "should" if ok else "may not"
     else:
         verdict = "will" if ok else "will not"
-    heading = _heading(system, model, f"{'The smoother' if whole else 'ULISE'} {verdict}")
+    heading = _heading(system, model, f"{'The smoother' if refusal else 'ULISE'} {verdict}")
     return Report(ok=ok, _heading=heading, _lines=tuple(lines), **fields)
 
 
@@ -79,13 +69,24 @@ def require_linear(function: str, system: Any) -> None:
         )
 
 
-def _needs_the_whole_record(system: System) -> list[Line]:
+def needs_the_smoother(system: System) -> str | None:
+    """Why the filters refuse this system for its priors or bounds, or None if they do not."""
     try:
         diagnosis.require_gaussian(system)
     except ModelError as refusal:
-        like = " Here Sparse counts as White, Jumps as RandomWalk, and bounds are left out."
-        return [Line("note", "Filters", f"{refusal}{like}")]
-    return []
+        return str(refusal)
+    return None
+
+
+def _for_the_smoother(lines: list[Line], refusal: str, *, delayed: bool) -> list[Line]:
+    """It needs no rank condition, if some delay will do, and the filters' gains do not matter."""
+    kept = [
+        line._replace(mark="note") if delayed and line.topic == "Rank condition" else line
+        for line in lines
+        if "LISE" not in line.topic
+    ]
+    like = "Above, Sparse counts as White, Jumps as RandomWalk, and bounds are left out."
+    return [*kept, Line("note", "Filters", f"{refusal} {like}")]
 
 
 def _outliers(system: System) -> list[Line]:

@@ -29,6 +29,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             "demo",
             "check car.toml",
             "fit car.toml drive.csv -o fitted.toml",
+            "estimate car.toml drive.csv -o out.csv --auto --plot",
             "estimate fitted.toml drive.csv -o out.csv --plot out.png",
         )
         + "\n\nexit code: 0 success, 1 a result that is not to be trusted, 2 an error",
@@ -44,12 +45,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     _demo(command("demo", "simulate and estimate the paper's fault example", "", "--case 3"))
     check = command("check", "say whether a model can be estimated, and how well", "car.toml")
     check.add_argument("model", metavar="MODEL", help=_MODEL)
-    check.add_argument("--estimator", choices=("ulise", "plise"), default="ulise", type=str.lower)
+    check.add_argument("--estimator", choices=("ulise", "plise"), type=str.lower)
     _estimate(
         command(
             "estimate",
             "estimate the states and unknown inputs from a record",
             "car.toml drive.csv -o out.csv --plot out.png",
+            "car.toml drive.csv -o out.csv --auto --plot",
             "car.toml drive.csv -o out.csv --estimator smooth",
             "car.mat log.xlsx -o out.csv --lag 5 --outputs distance,speed,wheel",
         )
@@ -60,6 +62,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
             "learn Q, R and the priors' parameters from a record",
             "car.toml drive.csv -o fitted.toml",
             "heater.toml sine.csv -o fitted.toml --Q fixed",
+            "hammer.toml blow.csv -o fitted.toml --auto",
         )
     )
     argv = sys.argv[1:] if argv is None else argv
@@ -90,7 +93,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         "--estimator",
         choices=("ulise", "plise", "smooth"),
         type=str.lower,
-        help="two filters, and a smoother that uses the whole record (default: ulise)",
+        help="two filters, and a smoother that uses the whole record (default: ulise, if it can)",
     )
     add("--lag", type=_whole, metavar="STEPS", help="smooth, looking only this far ahead")
     add(
@@ -101,20 +104,26 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         help="save a picture: .png, .svg or .pdf (default: the output's name with .png)",
     )
     add("--all-steps", action="store_true", help="also write the steps of dropped rows")
+    _fitting(parser, "first choose and fit a prior for each input that has none, and then smooth")
     _record(parser)
 
 
 def _fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", metavar="FILE", required=True, help="the model file to write")
+    _fitting(parser, "also choose a prior for each input that has none")
+    _record(parser)
+
+
+def _fitting(parser: argparse.ArgumentParser, auto: str) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add("--auto", action="store_true", help=auto)
     for name in "QR":
         add(
             f"--{name}",
             choices=("diagonal", "scale", "full", "fixed"),
-            default="diagonal",
-            help=f"what is fitted of {name} (default: diagonal)",
+            help=f"what is fitted of {name} (default: diagonal, or as --auto sees fit)",
         )
-    _record(parser)
 
 
 def _record(parser: argparse.ArgumentParser) -> None:

@@ -11,8 +11,11 @@ from typing import Any
 # The library's remedies are written for Python.
 _REMEDIES = {
     r"smooth\(system, y, lag=(\d+)\)": r"--lag \1",
-    r"smooth\(system, y\)|(?<=[Uu]se )smooth\b": "--estimator smooth",
+    r"smooth\(system, y\)|(?<=[Uu]se\s)smooth\b": "--estimator smooth",
     r"with system\.with_priors": "under [priors] in the model file",
+    r"Q=None,\s+R=None": "--Q fixed --R fixed",
+    r'priors="auto"': "--auto",
+    r"RandomWalk\(0\)": "a random_walk with std = 0",
     r"analyze\(system\)": "'jaxuise check'",
     r" \(\w+=(\w*|'[^']*'|\"[^\"]*\") in Python\)": "",
 }
@@ -31,8 +34,9 @@ def reworded(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
-def say(text: str) -> None:
-    print(reworded(text))
+def say(text: str, *, aside: bool = False) -> None:
+    """On standard output, or `aside` on standard error, when the former holds a table."""
+    print(reworded(text), file=sys.stderr if aside else sys.stdout)
 
 
 def note(text: str) -> None:

@@ -10,25 +10,29 @@ from jaxtyping import ArrayLike, Float
 
 from jaxuise.errors import ModelError, suggestion
 from jaxuise.estimators import arguments
+from jaxuise.estimators.extension import Extension
 from jaxuise.io import digits, formats, workspace
 from jaxuise.io.files import PathLike, blamed, read_bytes, replacing
 from jaxuise.io.formats import Document
 from jaxuise.model import validation
-from jaxuise.model.discretize import discretize
-from jaxuise.model.priors import Matern, Prior, RandomWalk, White
-from jaxuise.model.system import MATRICES, System
+from jaxuise.model.priors import Jumps, Matern, Prior, RandomWalk, Sparse, White
+from jaxuise.model.system import MATRICES, System, discretized
 
 FORMAT = 1
 MAX_SIGNALS = 4096  # of each kind, and so the rows or columns of a matrix
 
 _NAMES = tuple(validation.LETTERS)
 _ARRAYS = ("dt", *MATRICES, "x0", "P0")
-_KEYS = ("format", "continuous", *_NAMES, *_ARRAYS, "rank_H", "priors", "offsets")
+_STATED = ("rank_H", "angles", "outliers", "priors", "bounds", "offsets")
+_KEYS = ("format", "continuous", *_NAMES, *_ARRAYS, *_STATED)
+_SIDES = ("lower", "upper")
 # Each prior's class, required parameters and optional ones.
 _PRIORS: dict[str, tuple[type[Prior], tuple[str, ...], tuple[str, ...]]] = {
     "white": (White, ("std",), ()),
-    "random_walk": (RandomWalk, ("std",), ()),
+    "random_walk": (RandomWalk, ("std",), ("per",)),
     "matern": (Matern, ("std", "timescale"), ("order",)),
+    "sparse": (Sparse, ("scale",), ()),
+    "jumps": (Jumps, ("scale",), ()),
 }
 
 Offsets = Mapping[str, float | Literal["first"]]
@@ -72,8 +76,7 @@ class Model:
 
 def sampled(written: System, dt: Any) -> System:
     """The discrete system that a continuous model's matrices give at the step `dt`."""
-    given = {key: getattr(written, key) for key in (*MATRICES, *_NAMES, "rank_H")}
-    return discretize(**given, dt=dt).with_priors(dict(enumerate(written.priors)))
+    return discretized(written.replace(dt=dt))
 
 
 def load_model(path: PathLike) -> Model:
@@ -100,6 +103,11 @@ def save_model(
     `system` may also be a loaded model, which keeps all that is not given here. The file is
     replaced only once all of it has been written.
     """
+    if isinstance(system, Extension):
+        raise ModelError(
+            f"A model file holds one linear System, and cannot hold a {type(system).__name__}. "
+            "Keep the Python code that builds it."
+        )
     if not isinstance(system, System | Model) or validation.is_traced(system, x0, P0):
         raise ModelError("Call save_model(path, system), outside jit, vmap and grad.")
     old = Model(system) if isinstance(system, System) else system
@@ -133,10 +141,15 @@ def _document(model: Model) -> Document:
             document[key] = np.diag(array) if diagonal else array
     if system.rank_H is not None:
         document["rank_H"] = system.rank_H
+    document |= {key: list(names) for key in ("angles", "outliers") if (names := getattr(system, key))}
     priors = zip(system.inputs, system.priors, strict=True)
     tables = {
         "priors": {
             name: _prior_table(name, prior, model) for name, prior in priors if prior is not None
+        },
+        "bounds": {
+            name: {side: at for side, at in zip(_SIDES, limits, strict=True) if at is not None}
+            for name, limits in system.bounds.items()
         },
         "offsets": dict(model.offsets),
     }
@@ -149,7 +162,8 @@ def _prior_table(name: str, prior: Prior, model: Model) -> Document:
 
     for kind, (cls, required, optional) in _PRIORS.items():
         if type(prior) is cls:
-            return {"type": kind} | {key: number(key) for key in required + optional}
+            given = [key for key in required + optional if getattr(prior, key) is not None]
+            return {"type": kind} | {key: number(key) for key in given}
     raise ModelError(f"A model file cannot hold the prior {prior!r}.")
 
 
@@ -169,23 +183,55 @@ def _model(document: Document) -> Model:
     _require_keys("A model", document, ("A", "C", "Q", "R"), _KEYS)
     arrays = {key: _numbers(key, document[key]) for key in _ARRAYS if key in document}
     x0, P0 = arrays.pop("x0", None), arrays.pop("P0", None)
-    names = {key: document[key] for key in _NAMES if key in document}
-    for key, value in names.items():
-        if not isinstance(value, list | str):
-            raise ModelError(f"{key} is {value!r}. Give a list of names.")
-        if "\ufffd" in str(value):
-            raise ModelError(f"A name in {key} is not in UTF-8: {value}. Save the file as UTF-8.")
+    names = {key: _names(key, document[key]) for key in _NAMES if key in document}
     rank_H = _whole("rank_H", document["rank_H"]) if "rank_H" in document else None
     system = System(**arrays, **names, rank_H=rank_H)
 
-    priors = _table("priors", document.get("priors", {}))
+    priors = _table("priors", document.get("priors", {}), system.inputs)
     system = system.with_priors({name: _prior(name, table) for name, table in priors.items()})
+    system = _with_assumptions(system, document)
     continuous = document.get("continuous", False)
     if continuous not in (False, True):
         raise ModelError(f"continuous is {continuous!r}. Write true or false, without quotes.")
     offsets = _offsets(document.get("offsets", {}), system)
     exact = _exact(system, arrays, priors)
     return Model(system, *_start(x0, P0, system), offsets, bool(continuous), exact)
+
+
+def _names(key: str, value: Any, otherwise: str = "") -> Any:
+    if not isinstance(value, list | str):
+        raise ModelError(f"{key} is {value!r}. Give a list of names{otherwise}.")
+    if "\ufffd" in str(value):
+        raise ModelError(f"A name in {key} is not in UTF-8: {value}. Save the file as UTF-8.")
+    return value
+
+
+def _with_assumptions(system: System, document: Document) -> System:
+    """With the file's angles, outliers and bounds."""
+
+    def signals(key: str, otherwise: str = "") -> Any:
+        names = _names(key, document[key], otherwise)
+        if not all(isinstance(name, str) for name in names):  # would it count from 0, or from 1?
+            raise ModelError(f"{key} is {names!r}. Give a list of names{otherwise}.")
+        return names
+
+    if "angles" in document:
+        system = system.replace(angles=signals("angles"))
+    if (outliers := document.get("outliers", False)) is not False:
+        everywhere = outliers is True
+        system = system.with_outliers(None if everywhere else signals("outliers", ", or true"))
+    bounds = _table("bounds", document.get("bounds", {}), system.inputs + system.states)
+    return system.with_bounds({name: _limits(name, given) for name, given in bounds.items()})
+
+
+def _limits(name: str, given: Any) -> Any:
+    owner = f"The bound on {name!r}"
+    if isinstance(given, Mapping):
+        _require_keys(owner, given, (), _SIDES)
+        given = [given.get(side) for side in _SIDES]
+    if not isinstance(given, list) or len(given) != 2:
+        raise ModelError(f"{owner} is {given!r}. Write {{ lower = 0, upper = 5 }}, or one of them.")
+    return [None if side in (None, []) else _numbers(owner, side).tolist() for side in given]
 
 
 def _exact(
@@ -219,11 +265,11 @@ def _require_keys(
         raise ModelError(f"{owner} needs {', '.join(required)}. Add {', '.join(absent)}.")
 
 
-def _table(key: str, value: Any) -> Mapping[str, Any]:
+def _table(key: str, value: Any, signals: tuple[str, ...]) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise ModelError(f"{key} is {value!r}, but must be a table of keys and values.")
-    for name, entry in value.items():
-        if name in _KEYS and isinstance(entry, list):
+    for name in value:
+        if name in _KEYS and name not in signals:
             raise ModelError(f"{name} stands below [{key}], and so inside it. Move it above.")
     return value
 
@@ -290,7 +336,7 @@ def _start(x0: Any, P0: Any, system: System) -> tuple[np.ndarray | None, np.ndar
 def _offsets(table: Any, system: System) -> Offsets:
     signals = system.outputs + system.controls
     offsets: dict[str, float | Literal["first"]] = {}
-    for name, value in _table("offsets", table).items():
+    for name, value in _table("offsets", table, signals).items():
         if name not in signals:
             raise ModelError(
                 f"offsets names {name!r}, which is neither an output nor a known input. "

@@ -16,10 +16,11 @@ def write_csv(file: BinaryIO, frame: Any, separator: str, progress: Callable[[in
     if not header.isascii():  # without the mark, Excel takes the file for a Windows code page
         file.write(codecs.BOM_UTF8)
     file.write(header.encode())
-    index, values = _written(frame.index), frame.to_numpy(np.float64)
+    index, values = _written(frame.index), frame.to_numpy(np.float64).T
+    values = [v.astype(int) if t.kind == "b" else v for v, t in zip(values, frame.dtypes, strict=True)]
     for start in range(0, len(frame), _ROWS):
         piece = slice(start, start + _ROWS)
-        columns = [map(str, index[piece].tolist()), *map(_digits, values[piece].T)]
+        columns = [map(str, index[piece].tolist()), *(_digits(v[piece]) for v in values)]
         lines = list(map(separator.join, zip(*columns, strict=True)))
         file.write(("\n".join(lines).replace("nan", "NaN") + "\n").encode())
         progress(len(lines))

@@ -15,13 +15,16 @@ from jaxuise.errors import EstimationWarning, ModelError
 from jaxuise.io.formats import Document, from_json
 from jaxuise.io.variables import require_readable
 
-_NAMES = ("states", "inputs", "controls", "outputs")
-_TABLES = ("priors", "offsets")
+_NAMES = ("states", "inputs", "controls", "outputs", "angles", "outliers")
+_TABLES = ("priors", "bounds", "offsets")
+_COMMON_WORDS = ("angles", "outliers", "bounds")  # which a workspace may have for its own ends
 _SCALARS = ("format", "continuous", "rank_H")
 
 
 def document(variables: dict[str, Any], keys: Collection[str], *, matlab: bool) -> Document:
-    saved_by_hand = "format" not in variables
+    saved_by_hand, flag = "format" not in variables, variables.get("outliers")
+    if matlab and isinstance(flag, np.ndarray) and flag.dtype == np.uint8 and _plain(flag) in (0, 1):
+        variables = variables | {"outliers": flag.astype(bool)}  # how a logical is stored
     if saved_by_hand:
         variables = _model_part(variables, keys)
     found: Document = {}
@@ -56,6 +59,7 @@ def _model_part(variables: dict[str, Any], keys: Collection[str]) -> dict[str, A
     elif step != -1 and _plain(variables.setdefault("dt", step)) != step:
         raise ModelError("dt and Ts give different sample times. Keep one.")
 
+    keys = [key for key in keys if key not in _COMMON_WORDS or _is_stated(variables.get(key))]
     absent = {key.casefold(): key for key in keys if key not in variables}
     others = [name for name in variables if name not in keys]
     for name in others:
@@ -73,6 +77,13 @@ def _model_part(variables: dict[str, Any], keys: Collection[str]) -> dict[str, A
             stacklevel=5,
         )
     return {key: value for key, value in variables.items() if key in keys}
+
+
+def _is_stated(value: Any) -> bool:
+    """Whether it holds names, a table or a truth value, and not a user's numbers."""
+    value = _plain(value)
+    first = value[0] if isinstance(value, list) and value else value
+    return isinstance(first, str | dict) or isinstance(value, bool)
 
 
 def _plain(value: Any) -> Any:

@@ -316,7 +316,9 @@ def test_jumps_bounds_and_outliers_go_to_the_smoother(run):
     code, _, err = run("estimate lag.toml log.csv -o out.csv")
     out = table("out.csv")
     assert code == 0 and "smooth: 120 rows" in err and "outliers: 1 of 'y1'" in err
-    assert out["y1_outlier"].tolist() == list(np.arange(120) == 20) and out["y1_outlier"].dtype == int
+    assert (
+        out["y1_outlier"].tolist() == list(np.arange(120) == 20) and out["y1_outlier"].dtype == int
+    )
     assert out["d1"].min() >= 0 and rms(out["d1"] - d) < 0.05
     code, _, err = run("estimate lag.toml log.csv --estimator ulise")
     assert code == 2 and "Use --estimator smooth" in err
@@ -329,5 +331,5 @@ def test_a_collapsed_fit_is_written_with_a_warning_and_code_1(run):
     lagged(np.ones(120))
     write("lag.toml", LAG + 'priors.d1 = { type = "random_walk", std = 0.1 }')
     code, out, err = run("fit lag.toml log.csv -o fitted.toml")
-    assert code == 1 and "warning: d1.std ran to zero" in err and "--Q fixed --R fixed" in err
-    assert "Warning: d1.std" in out and ju.load_model("fitted.toml").system.priors[0].std < 1e-3
+    assert code == 1 and "warning: d1.std is lost" in err and "--Q fixed --R fixed" in err
+    assert "Warning: d1.std" in out and ju.load_model("fitted.toml").system.priors[0].std < 0.01

@@ -62,7 +62,9 @@ def _require_options(arguments: argparse.Namespace) -> None:
         if arguments.lag is not None:
             raise JaxuiseError(f"{name} has no lag. Leave out --lag, or --estimator.")
         if arguments.auto:
-            raise JaxuiseError(f"--auto may choose a prior that {name} refuses. Leave out --estimator.")
+            raise JaxuiseError(
+                f"--auto may choose a prior that {name} refuses. Leave out --estimator."
+            )
     if (arguments.Q or arguments.R) and not arguments.auto:
         raise JaxuiseError("--Q and --R say what --auto fits. Add it, or run 'jaxuise fit' first.")
 

@@ -141,7 +141,9 @@ def _document(model: Model) -> Document:
             document[key] = np.diag(array) if diagonal else array
     if system.rank_H is not None:
         document["rank_H"] = system.rank_H
-    document |= {key: list(names) for key in ("angles", "outliers") if (names := getattr(system, key))}
+    document |= {
+        key: list(names) for key in ("angles", "outliers") if (names := getattr(system, key))
+    }
     priors = zip(system.inputs, system.priors, strict=True)
     tables = {
         "priors": {

@@ -17,7 +17,9 @@ def write_csv(file: BinaryIO, frame: Any, separator: str, progress: Callable[[in
         file.write(codecs.BOM_UTF8)
     file.write(header.encode())
     index, values = _written(frame.index), frame.to_numpy(np.float64).T
-    values = [v.astype(int) if t.kind == "b" else v for v, t in zip(values, frame.dtypes, strict=True)]
+    values = [
+        v.astype(int) if t.kind == "b" else v for v, t in zip(values, frame.dtypes, strict=True)
+    ]
     for start in range(0, len(frame), _ROWS):
         piece = slice(start, start + _ROWS)
         columns = [map(str, index[piece].tolist()), *(_digits(v[piece]) for v in values)]

@@ -23,7 +23,12 @@ _SCALARS = ("format", "continuous", "rank_H")
 
 def document(variables: dict[str, Any], keys: Collection[str], *, matlab: bool) -> Document:
     saved_by_hand, flag = "format" not in variables, variables.get("outliers")
-    if matlab and isinstance(flag, np.ndarray) and flag.dtype == np.uint8 and _plain(flag) in (0, 1):
+    if (
+        matlab
+        and isinstance(flag, np.ndarray)
+        and flag.dtype == np.uint8
+        and _plain(flag) in (0, 1)
+    ):
         variables = variables | {"outliers": flag.astype(bool)}  # how a logical is stored
     if saved_by_hand:
         variables = _model_part(variables, keys)

@@ -1,17 +1,17 @@
 """The switched system, and its way into the public functions."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxuise.core.status import Status
-from jaxuise.errors import DataError, ModelError, suggestion
-from jaxuise.estimators import arguments, diagnosis, sequential
+from jaxuise.core.problem import Options
+from jaxuise.core.status import Status, worst
+from jaxuise.errors import ModelError, suggestion
+from jaxuise.estimators import arguments, diagnosis, samples, sequential
 from jaxuise.estimators.arguments import Call
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.estimate import Estimate
@@ -20,11 +20,11 @@ from jaxuise.estimators.updates import State, Update
 from jaxuise.model import findings, unread, validation
 from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.export import exportable
-from jaxuise.model.system import System, time_axes
-from jaxuise.model.timing import Step
+from jaxuise.model.system import System
 from jaxuise.switched import chain, fairness, paths
 from jaxuise.switched.modes import blaming, outline, require_comparable, union
-from jaxuise.switched.recursion import Bank, layout
+from jaxuise.switched.recursion import Bank
+from jaxuise.switched.slots import Slots
 
 
 @exportable
@@ -150,13 +150,13 @@ class Switched(Extension):
             self._require_sound(filters=request.method == "ulise")
         steady = all(getattr(each, M).ndim == 2 for each in systems for M in "AGCH")
         steady &= all(np.ndim(each.dt) == 0 for each in systems)
-        options = request.options(layout(self.systems, started=call.start is not None))
-        swept, codes = sequential.sweep(options, self._bank(systems, steady), call, missing)
+        options = request.options(Slots.of(systems).layout(started=call.start is not None))
+        swept, codes = sequential.sweep(options, self._bank(systems, steady=steady), call, missing)
         self._report(codes.status, codes.failed_at, systems)
         return call, swept, codes
 
-    def _bank(self, systems: Any, steady: bool = False) -> Bank:
-        return Bank(tuple(systems), self.transition, self.initial, self._yardstick, steady)
+    def _bank(self, systems: Iterable[System], *, steady: bool = False, faulty: Any = 0) -> Bank:
+        return Bank(tuple(systems), self.transition, self.initial, self._yardstick, steady, faulty)
 
     def _require_sound(self, *, filters: bool) -> None:
         for name, system in zip(self.modes, map(unread.filled, self.systems), strict=True):
@@ -183,7 +183,7 @@ class Switched(Extension):
         return False
 
     def _report(self, status: Any, step: Any, systems: Any) -> None:
-        if not validation.is_traced(status) and status == Status.WRONG_RANK_H:
+        if not validation.is_traced(status) and int(status) == Status.WRONG_RANK_H:
             for name, system in zip(self.modes, systems, strict=True):
                 if augment(in_numpy(system)).status:
                     with blaming(name):
@@ -192,9 +192,10 @@ class Switched(Extension):
 
     # One sample at a time.
 
-    def _online(self, full_cov: bool = False) -> Any:
+    def _online(self, full_cov: bool = False) -> Options:
         """A step cannot know whether there was a start."""
-        return Request("ulise", full_cov=full_cov).options(layout(self.systems, started=False))
+        layout = Slots.of(self.systems).layout(started=False)
+        return Request("ulise", full_cov=full_cov).options(layout)
 
     def _init(self, x0: Any, P0: Any) -> State:
         start = arguments.opening(self._outline, x0, P0)[1]
@@ -207,12 +208,19 @@ class Switched(Extension):
     def _step(
         self, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
     ) -> tuple[State, Update]:
-        y, u, previous_u = arguments.sample(self._outline, y, u, previous_u)
-        systems = [unread.filled_at(system, state.step, y) for system in self.systems]
-        after, update = sequential.step(
-            self._online(full_cov), self._bank(systems), state, y, u, previous_u
-        )
-        self._report(update.status, state.step, systems)
+        outline = self._outline
+        sample = arguments.sample(outline, y, u, previous_u)
+        systems = [unread.filled_at(system, state.step, sample.y) for system in self.systems]
+        lacking = [] if outline.steps is None else [state.step >= outline.steps]
+        lacking += [jnp.any(system.D != 0) for system in systems if sample.u is None and system.m]
+        faulty = worst((jnp.stack(lacking).any(), Status.BAD_DATA)) if lacking else np.int32(0)
+        bank = self._bank(systems, faulty=faulty)
+        after, update = sequential.step(self._online(full_cov), bank, state, *sample)
+        if not validation.is_traced(update.status):
+            if int(update.status) == Status.BAD_DATA:
+                samples.fail(outline, state.step, sample, Status.BAD_DATA)
+            self._report(update.status, state.step, systems)
+            diagnosis.warn_of_rounding(systems[0], sample.y)
         return after, update
 
     def _latest(self, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:

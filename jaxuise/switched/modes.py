@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, namespace
 from jaxuise.core.linalg import padded, pick
 from jaxuise.errors import JaxuiseError, ModelError
@@ -88,9 +89,9 @@ def _require_as_many_unknowns(modes: Mapping[str, System]) -> None:
     if len(unknown[few]) < len(unknown[many]):
         extra = [name for name in unknown[many] if name not in unknown[few]]
         raise ModelError(
-            f"The modes cannot be compared fairly: {many!r} has {len(unknown[many])} wholly unknown "
-            f"input{'s' * (len(unknown[many]) > 1)} and {few!r} has {len(unknown[few])}, so "
-            f"{many!r} can explain whatever {few!r} can, at no cost. Give the fault a prior, as in "
+            f"The modes cannot be compared fairly: {many!r} has {len(unknown[many])} wholly "
+            f"unknown input{'s' * (len(unknown[many]) > 1)} and {few!r} has {len(unknown[few])}. "
+            "Each explains an output at no cost, so more would win. Give the fault a prior, as in "
             f"system.with_priors({{{extra[0]!r}: White(std)}}), until each mode has as many inputs "
             "without one."
         )
@@ -144,3 +145,7 @@ def stacked(matrices: Sequence[Float[Numbers, "*#steps a b"]]) -> Float[Numbers,
     """One matrix of each mode. The stack has a time axis if any of them has."""
     xp = namespace(matrices)
     return xp.stack(xp.broadcast_arrays(*matrices), axis=-3)
+
+
+def at(stack: Float[Numbers, "*steps M a b"], k: Numbers) -> Float[Numbers, "M a b"]:
+    return loops.take(stack, k) if stack.ndim == 4 else stack

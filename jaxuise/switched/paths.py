@@ -12,8 +12,7 @@ from jaxuise.core import loops
 from jaxuise.core.linalg import dot
 from jaxuise.estimators.simulation import roots
 from jaxuise.model.system import System
-from jaxuise.switched.modes import stacked, union, widened
-from jaxuise.switched.slots import at
+from jaxuise.switched.modes import at, stacked, union, widened
 
 
 def drawn(
@@ -49,20 +48,25 @@ def response(
             own = [widened(M, getattr(s, role), every) for M, s in zip(own, systems, strict=True)]
         return stacked(list(map(roots, own)) if name in "QR" else own)
 
-    to_state = stack("A"), stack("G", "inputs"), stack("B", "controls"), stack("Q")
-    to_output = stack("C"), stack("H", "inputs"), stack("D", "controls"), stack("R")
+    stacks = [stack("A"), stack("G", "inputs"), stack("B", "controls"), stack("Q")]
+    stacks += [stack("C"), stack("H", "inputs"), stack("D", "controls"), stack("R")]
+    has = np.array([np.isin(union(systems, "inputs"), system.inputs) for system in systems])
 
     def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array, Array]]:
         k, mode, following, d, u, w, v = now
+        every = [at(M, k) for M in stacks] + [jnp.asarray(has)]
+        _, own_G, _, _, C, H, D, R, had = loops.take(every, mode)
+        A, G, B, Q, _, next_H, _, _, stays = loops.take(every, following)
+        # An input that H shows starts and stops with its mode; see inputs.py.
+        shown, starts = (H != 0).any(0), (next_H != 0).any(0) & ~had
+        G = jnp.where((shown & ~stays)[None], own_G, jnp.where(starts[None], 0, G))
 
-        def side(stacks: tuple[Array, ...], mode: Array, noise: Array) -> tuple[Any, Array]:
-            own = [loops.take(at(M, k), mode) for M in stacks]
-            terms = (dot(signal, M.T) for signal, M in zip((x, d, u, noise), own, strict=True))
-            valid = (mode >= 0) & (mode < len(systems))
-            return jnp.where(valid, sum(terms), np.nan), (own[1] != 0).any(0)
+        def total(matrices: tuple[Array, ...], noise: Array) -> Array:
+            terms = (dot(signal, M.T) for signal, M in zip((x, d, u, noise), matrices, strict=True))
+            return jnp.where((mode >= 0) & (mode < len(systems)), sum(terms), np.nan)
 
-        (after, pushes), (y, shows) = side(to_state, following, w), side(to_output, mode, v)
-        return after, (x, jnp.where(pushes | shows, d, 0), y)
+        acted = jnp.where(shown | (G != 0).any(0), d, 0)
+        return total((A, G, B, Q), w), (x, acted, total((C, H, D, R), v))
 
     steps, following = jnp.arange(len(d), dtype=np.int32), jnp.append(path[1:], path[-1])
     return loops.scan(step, x0, (steps, path, following, d, u, w, v))[1]

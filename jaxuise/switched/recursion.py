@@ -7,7 +7,7 @@ With μ the probabilities of the modes and Π the transition matrix, a step is
     μ[j] ∝ c[j] Λ[j]             where Λ[j] is the density of that mode's innovations
 
 The mode of step k is the one that has led to x[k], and that gives y[k]. Probabilities are kept as
-logarithms.
+logarithms. Whatever belongs to a mode is stacked along a first axis.
 """
 
 import functools
@@ -18,52 +18,62 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
 from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import broadcasting
-from jaxuise.core.factors import solve_lower
-from jaxuise.core.linalg import dot, identity, padded, root
-from jaxuise.core.problem import Layout, Matrices, Options
+from jaxuise.core.linalg import dot, identity, root
+from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.status import Status, worst
 from jaxuise.core.units import Units, natural_units
-from jaxuise.engine import beliefs
+from jaxuise.engine import beliefs, screening, unwrapping
 from jaxuise.engine.beliefs import Belief, Found, Moments, Planned
 from jaxuise.estimators.sequential import Recursion, Sample
+from jaxuise.estimators.stages import screen_of
 from jaxuise.model.system import System
-from jaxuise.switched import fairness, mixing
+from jaxuise.switched import fairness, inputs, mixing
+from jaxuise.switched.inputs import Onset
 from jaxuise.switched.mixing import Links
-from jaxuise.switched.modes import stacked
-from jaxuise.switched.slots import Slots, at, in_one_shape
+from jaxuise.switched.modes import at, stacked
+from jaxuise.switched.slots import Slots, in_one_shape
 
 _NEVER = -1e30  # in place of log 0, which has no derivative
-_ONSET = 10.0  # the size of a sensor's new bias, in units of its noise
 
 
 class _Fixed(NamedTuple):
-    matrices: Matrices  # stacks, with spreads for Q and R
+    matrices: Matrices  # with spreads for Q and R
     stationary: Float[Array, "M n n"]  # the spread of the priors' states, but for random walks
     log_transition: Float[Array, "M M"]
     between_switches: Float[Array, ""]  # the mean number of steps
 
 
 class _Arranged(NamedTuple):
-    """What a mode's step needs that depends on the gaps, but not on the readings or the noise."""
+    """What a step needs that depends on the gaps, but not on the readings or the noise.
+
+    Modes with the same inputs, and with nothing undetermined, need only the plan.
+    """
 
     made: Planned
-    links: Links | None
-    handicap: Float[Array, ""]
-    onset: Float[Array, " n"]  # the variance of a new bias on the sensors
+    before: Belief  # its equations only
+    links: Links | None = None
+    onset: Onset | None = None
+    handicap: Float[Array, " M"] | None = None
 
 
 class _Carry(NamedTuple):
-    beliefs: Belief  # stacked, like all the rest
+    beliefs: Belief
     log_probability: Float[Array, " M"]
     units: Units
     motion: tuple[Array, Array, Array]  # the A, B and G that lead to the next step
-    disturbance: Belief  # and its w, with a spread of Q
-    memo: tuple[_Arranged, Bool[Array, " l"], Bool[Array, ""]] | None  # for these gaps, if it holds
+    noise: Belief  # and its w: only a Belief may carry a spread
+    memo: tuple[_Arranged, Bool[Array, " l"], Bool[Array, ""]] | None  # its gaps, and if it holds
+
+    def step(self, stacks: Matrices, k: Any) -> Matrices:
+        """The matrices that lead to y[k]."""
+        (A, B, G), (C, D, H, R) = self.motion, (at(getattr(stacks, M), k) for M in "CDHR")
+        return Matrices(A, B, C, D, G, H, self.noise.spread, R)
 
 
 def _each(function: Callable[..., Any], *stacks: Any) -> Any:
@@ -79,16 +89,19 @@ def _log(probability: Array) -> Array:
 
 def _normalised(logs: Float[Array, "*rows M"]) -> tuple[Float[Array, "*rows M"], Array]:
     """With a sum of 1, and the logarithm of the sum that they had."""
-    top = jax.lax.stop_gradient(logs.max(-1, keepdims=True))
+    top = lax.stop_gradient(logs.max(-1, keepdims=True))
     rest = jnp.log(jnp.exp(logs - top).sum(-1, keepdims=True))
     return jnp.maximum(logs - top - rest, _NEVER), (top + rest)[..., 0]
 
 
-def layout(systems: tuple[System, ...], *, started: bool) -> Layout:
-    """For the core, every entry of s that is no state of the user's is an input."""
-    slots, n = Slots.of(systems), systems[0].n
-    unknown = range(0 if started else n), np.flatnonzero(slots.walks.any(0)).tolist()
-    return Layout(n, tuple(range(n, slots.walks.shape[1])), (*unknown[0], *unknown[1]))
+def _likeliest(log_probability: Float[Array, " M"]) -> Int[Array, ""]:
+    return lax.argmax(log_probability, 0, np.int32)
+
+
+def _stacks(models: Any) -> tuple[Matrices, Matrices]:
+    """The matrices of all the modes, and the axis that the modes lie along in each."""
+    stacks = Matrices(*map(stacked, zip(*(each.matrices for each in models), strict=True)))
+    return stacks, Matrices(*(M.ndim - 3 for M in stacks))
 
 
 class Bank(Recursion):
@@ -97,216 +110,214 @@ class Bank(Recursion):
     initial: Float[Array, " M"]
     yardstick: Float[Array, "l l"]
     steady: bool = eqx.field(static=True)  # whether A, G, C and H are the same at every step
+    faulty: Int[Array, ""] | int = 0  # a status that has been found already
 
     def prepare(self, options: Options) -> tuple[_Fixed, Int[Array, ""]]:
-        models = in_one_shape(self.systems, Slots.of(self.systems).states)
-        stacks = Matrices(*map(stacked, zip(*(each.matrices for each in models), strict=True)))
-        axes = Matrices(*(M.ndim - 3 for M in stacks))
-        P0 = jnp.stack([each.started(None)[2] for each in models])
-        spreads = functools.partial(beliefs.spreads, options)
-        stacks, P0, status = jax.vmap(spreads, (axes, 0), (axes, 0, 0))(stacks, P0)
+        models = in_one_shape(self.systems)
+        (stacks, axes), P0 = _stacks(models), jnp.stack([each.started(None)[2] for each in models])
+        spreads = jax.vmap(functools.partial(beliefs.spreads, options), (axes, 0), (axes, 0, 0))
+        stacks, P0, status = spreads(stacks, P0)
         chain = jnp.vstack([self.transition, self.initial]).astype(P0.dtype)
         sound = (chain >= 0).all() & (abs(chain.sum(1) - 1) < 0.01).all()
-        statuses = status.max(), worst((~sound, Status.NOT_FINITE)), *(m.status for m in models)
+        found = status.max(), worst((~sound, Status.NOT_FINITE)), jnp.int32(self.faulty)
         leaving = jnp.where(np.eye(len(models)), 0, chain[:-1]).sum(1).mean()
         steps = jnp.where(leaving > 0, 1 / jnp.where(leaving > 0, leaving, 1), 0)
-        return _Fixed(stacks, P0, _log(chain[:-1]), steps), jnp.stack(statuses).max()
+        status = jnp.stack([*found, *(each.status for each in models)]).max()
+        return _Fixed(stacks, P0, _log(chain[:-1]), steps), status
 
     def begin(self, options: Options, fixed: _Fixed, start: Any) -> tuple[_Carry, Int[Array, ""]]:
-        models, stacks = in_one_shape(self.systems, Slots.of(self.systems).states), fixed.matrices
+        models = in_one_shape(self.systems)
+        (stacks, axes), first = _stacks(models), Matrices(*(at(M, 0) for M in fixed.matrices))
         layouts, x0, P0 = zip(*(each.started(start) for each in models), strict=True)
-        like = loops.take(Matrices(*(at(M, 0) for M in stacks)), 0)
-        plain = jax.tree.map(lambda M: identity(M, *M.shape), like)
-        spread = jax.vmap(lambda P0: beliefs.spreads(options, plain, P0)[1:])
-        P0, status = spread(jnp.stack(P0))
+        blank = Matrices(*(identity(M, *M.shape[1:]) for M in first))
+        P0, status = jax.vmap(lambda P0: beliefs.spreads(options, blank, P0)[1:])(jnp.stack(P0))
         each = [
-            beliefs.begin(options._replace(layout=own), like, x0[j], P0[j])
+            beliefs.begin(options._replace(layout=own), blank, x0[j], P0[j])
             for j, own in enumerate(layouts)
         ]
-        plain = Matrices(*map(stacked, zip(*(each.matrices for each in models), strict=True)))
-        units = jax.vmap(natural_units, (Matrices(*(M.ndim - 3 for M in plain)),))(plain)
-        A, B, G, Q = (jnp.zeros_like(at(getattr(stacks, name), 0)) for name in "ABGQ")
+        found = jax.tree.map(lambda *leaves: jnp.stack(leaves), *each)
+        A, B, G, Q = (jnp.zeros_like(getattr(first, M)) for M in "ABGQ")  # nothing leads to step 0
         carry = _Carry(
-            jax.tree.map(lambda *leaves: jnp.stack(leaves), *each),
+            found._replace(guess=found.mean if screen_of(self.systems[0]).angles else None),
             _log(self.initial.astype(A.dtype)),
-            units,
-            (A + identity(A, A.shape[-1])[None], B, G),  # nothing leads to the first step
+            jax.vmap(natural_units, (axes,))(stacks),
+            (A + blank.A[None], B, G),
             _noise(Q),
             None,
         )
         if self.steady:
-            observed = jnp.ones(like.sizes[2], bool)
-            shapes = jax.eval_shape(
-                lambda: self._arranged(options, _into(carry, stacks, 0), carry, observed)
-            )
-            carry = carry._replace(memo=(loops.zeros(shapes), observed, jnp.bool_(False)))
+            observed, restart = jnp.ones(len(blank.C), bool), jnp.zeros(len(models), bool)
+            arrange = functools.partial(self._arranged, options, carry.step(fixed.matrices, 0))
+            unset = loops.zeros(jax.eval_shape(arrange, carry, observed, restart))
+            carry = carry._replace(memo=(unset, observed, jnp.bool_(False)))
         return carry, status.max()
 
-    def _arranged(self, options: Options, step: Matrices, carry: _Carry, observed: Array) -> Any:
-        slots = Slots.of(self.systems)
-        # With nothing undetermined and the same inputs in each mode, all are in the same terms.
-        alike = step.G.shape[-1] == 0 and not options.layout.unknown_start
-        alike &= bool((slots.carried == np.eye(slots.walks.shape[1])).all())
-        carried = None if alike or len(self.systems) == 1 else slots.carried
-        step = step._replace(B=None, D=None, Q=None, R=None)
-        before = carry.beliefs._replace(mean=None, spread=None)
-        yardstick = self.yardstick.astype(step.A.dtype)
-        return _arrange(options, step, carry.units, before, observed, yardstick, carried)
-
     def step(self, options: Options, fixed: _Fixed, carry: _Carry, sample: Sample) -> Any:
-        slots, count, algebra = Slots.of(self.systems), len(self.systems), algebra_for(options)
-        step, observed = _into(carry, fixed.matrices, sample.k), ~jnp.isnan(sample.y)
-        arrange = functools.partial(self._arranged, options, step, carry, observed)
-        if carry.memo is None:
-            arranged, memo = arrange(), None
-        else:
-            kept, gaps, holds = carry.memo
-            arranged = loops.cond(holds & (gaps == observed).all(), lambda: kept, arrange)
-            memo = arranged, observed, arranged.made.plan.stationary.all() & (sample.k > 1)
+        slots, screen = Slots.of(self.systems), screen_of(self.systems[0])
+        steps, first = carry.step(fixed.matrices, sample.k), sample.k == 0
+        standing = np.where(np.eye(len(self.systems)), 0, _NEVER).astype(steps.A.dtype)
+        chain = jnp.where(first, standing, fixed.log_transition)
+        log_weights, predicted = _normalised(chain.T + carry.log_probability[None])
+        arranged, memo = self._recalled(options, steps, carry, log_weights, sample)
+        if screen.angles:
+            carry = carry._replace(beliefs=self._on_one_turn(steps, carry, first))
+        early = _inputs(options, carry)
+        pushes = inputs.last_pushes(options, steps, early)
 
-        same = np.eye(count, dtype=bool)
-        chain = jnp.where(sample.k == 0, np.where(same, 0, _NEVER), fixed.log_transition)
-        log_weights, predicted = _normalised(
-            chain.astype(step.A.dtype).T + carry.log_probability[None]
-        )
-        states, size = slots.states, slots.walks.shape[1]
-        angles = self._angles(size)
+        def advance(step: Matrices, own: _Arranged, before: Belief, units: Units, *rest: Any):
+            push = dot(jnp.where(first, 0, sample.previous_u), step.B.T)
+            y = sample.y - dot(sample.u, step.D.T)
+            if len(self.systems) > 1:
+                before = before._replace(equations=own.before.equations)
+                given = options, fixed, carry.beliefs, pushes, own, step, before, push, y
+                step, before, push = _entered(*given, *rest)
+                if screen.angles:
+                    before = before._replace(guess=unwrapping.guess(units, before, before.guess))
+            step, seen = screening.before_update(options, screen, step, own.made, before, push, y)
+            after, found = beliefs.updated(options, step, own.made, before, push, seen.y)
+            return screening.after_update(units, step, before, push, seen, after), found
 
-        def advance(
-            step: Matrices,
-            own: _Arranged,
-            before: Belief,
-            weights: Array,
-            stationary: Array,
-            walks: Array,
-            itself: Array,
-        ) -> tuple[Belief, Found]:
-            push = dot(jnp.where(sample.k == 0, 0, sample.previous_u), step.B.T)
-            y, links = sample.y - dot(sample.u, step.D.T), own.links
-            if links is not None:
-                lent = jnp.where(links.usable, 0, weights)
-                weights = weights - lent + jnp.where(itself, lent.sum(), 0)
-            if count > 1:
-                turning = None if angles is None else angles & before.equations.explicit
-                mean, spread = mixing.mixed(
-                    options, carry.beliefs, weights, links and links.maps, turning
-                )
-                if links is not None and size > options.layout.states:
-                    entering = links.M * root((weights[:, None] * links.new).sum(0))[None]
-                    walked = own.onset + algebra.variances(step.Q) * fixed.between_switches
-                    sizes = jnp.concatenate(
-                        [root(jnp.where(walks, walked, 0)), _reading(step, own.made, mean, push, y)]
-                    )
-                    n = options.layout.states
-                    spread = algebra.plus(spread, algebra.of_units((entering * sizes[None])[:, n:]))
-                    if states > n:
-                        spread = algebra.plus(
-                            spread, algebra.mapped(entering[:, :states], stationary)
-                        )
-                before = before._replace(mean=mean, spread=algebra.square(spread))
-            return beliefs.updated(options, step, own.made, before, push, y)
+        rest = log_weights, fixed.stationary, slots.walks, slots.dropped
+        after, found = _each(advance, steps, arranged, carry.beliefs, carry.units, *rest)
+        scores = predicted + found.log_likelihood
+        if arranged.handicap is not None:
+            scores += arranged.handicap - arranged.handicap.mean()
+        log_probability, log_likelihood = _normalised(scores)
 
-        after, found = _each(
-            advance,
-            step,
-            arranged,
-            carry.beliefs,
-            mixing.shares(log_weights),
-            fixed.stationary,
-            slots.walks[:, :states],
-            same,
-        )
-        handicaps = arranged.handicap - arranged.handicap.mean()
-        log_probability, log_likelihood = _normalised(predicted + found.log_likelihood + handicaps)
-
-        x = d = None
+        innovation = loops.take(found.innovation, _likeliest(log_probability))
+        result = Found(None, None, innovation, log_likelihood, found.status.max())
         if options.filters:
-            weights = mixing.shares(log_probability)
-            x = mixing.combined(weights, found.x, self._angles(options.layout.states))
-            early = self._inputs(options, carry)
+            weights, early = mixing.shares(log_probability), slots.as_inputs(early)
+            x = mixing.combined(weights, found.x)
             d = mixing.combined(mixing.shares(carry.log_probability), early)
-            if size > states or options.layout.unknown_start:
-                late = mixing.combined(weights, _as_inputs(slots, found.d))
+            if _leaves_open(options, steps):
+                late = mixing.combined(weights, slots.as_inputs(found.d))
                 d = mixing.completed(d, late, early.undetermined.any(0))
-        likeliest = jax.lax.argmax(log_probability, 0, np.int32)
-        innovation = loops.take(found.innovation, likeliest)
-        A, B, G, Q = (at(getattr(fixed.matrices, name), sample.k) for name in "ABGQ")
-        return _Carry(after, log_probability, carry.units, (A, B, G), _noise(Q), memo), Found(
-            x,
-            d,
-            innovation,
-            log_likelihood,
-            found.status.max(),
-            mode_probability=jnp.exp(log_probability) if options.filters else None,
-        )
+            x = x._replace(value=screening.wrapped(screen, x.value))
+            result = result._replace(x=x, d=d, mode_probability=jnp.exp(log_probability))
+        A, B, G, Q = (at(getattr(fixed.matrices, M), sample.k) for M in "ABGQ")
+        return _Carry(after, log_probability, carry.units, (A, B, G), _noise(Q), memo), result
 
     def latest(self, options: Options, fixed: _Fixed, carry: _Carry) -> Moments:
-        return mixing.combined(mixing.shares(carry.log_probability), self._inputs(options, carry))
+        each = Slots.of(self.systems).as_inputs(_inputs(options, carry))
+        return mixing.combined(mixing.shares(carry.log_probability), each)
 
-    def _inputs(self, options: Options, carry: _Carry) -> Moments:
-        """Each mode's d[k], from y[0..k]."""
-        own = functools.partial(beliefs.marginal, options, entries=options.layout.inputs)
-        return _as_inputs(Slots.of(self.systems), jax.vmap(own)(carry.units, carry.beliefs))
+    def _recalled(
+        self, options: Options, steps: Matrices, carry: _Carry, log_weights: Array, sample: Sample
+    ) -> tuple[_Arranged, Any]:
+        """The last step's arrangement if nothing has changed, or else a new one; and the memo."""
+        observed = ~jnp.isnan(sample.y)
+        restart = mixing.restarting(options, carry.beliefs.equations, jnp.exp(log_weights))
+        arrange = functools.partial(self._arranged, options, steps, carry, observed, restart)
+        if carry.memo is None:
+            return arrange(), None
+        kept, gaps, holds = carry.memo
+        holds &= (gaps == observed).all() & ~restart.any()
+        found = loops.cond(holds, lambda: kept, arrange)
+        holds = found.made.plan.stationary.all() & ~restart.any() & (sample.k > 1)
+        return found, (found, observed, holds)
 
-    def _angles(self, size: int) -> np.ndarray | None:
-        system = self.systems[0]
-        where = np.isin(system.states, system.angles)
-        return np.pad(where, (0, size - system.n)) if where.any() else None
+    def _arranged(
+        self, options: Options, steps: Matrices, carry: _Carry, observed: Array, restart: Array
+    ) -> _Arranged:
+        slots = Slots.of(self.systems)
+        alike = (slots.carried == np.eye(slots.carried.shape[-1])).all()
+        plain = len(self.systems) == 1 or (alike and not _leaves_open(options, steps))
+        steps = steps._replace(B=steps.A[..., :0], D=None, Q=None, R=None)
+        before = Belief(None, None, carry.beliefs.equations, carry.beliefs.complete)  # pyright: ignore
+        given = steps, carry.units, before, restart, None if plain else slots
+        return _arrange(options, observed, self.yardstick.astype(steps.A.dtype), *given)
+
+    def _on_one_turn(self, steps: Matrices, carry: _Carry, first: Array) -> Belief:
+        _, angles, turning = screen_of(self.systems[0])
+        periodic = jax.vmap(lambda step: unwrapping.periodic(step, angles, turning))(steps).all(0)
+        periodic = jnp.pad(periodic & ~first, (0, steps.sizes[1]))
+        leader = _likeliest(carry.log_probability)
+        return mixing.on_one_turn(carry.beliefs, carry.units, periodic, leader)
 
 
 def _noise(spread: Array) -> Belief:
     return Belief(None, spread, None, None)  # pyright: ignore[reportArgumentType]
 
 
-def _into(carry: _Carry, stacks: Matrices, k: Any) -> Matrices:
-    """The matrices of the step that leads to y[k]."""
-    (A, B, G), (C, D, H, R) = carry.motion, (at(getattr(stacks, name), k) for name in "CDHR")
-    return Matrices(A, B, C, D, G, H, carry.disturbance.spread, R)
+def _leaves_open(options: Options, steps: Matrices) -> bool:
+    """Whether anything can be undetermined."""
+    return bool(steps.sizes[1] or options.layout.unknown_start)
+
+
+def _inputs(options: Options, carry: _Carry) -> Moments:
+    """Each mode's entries after x, from the outputs so far."""
+    own = functools.partial(beliefs.marginal, options, entries=options.layout.inputs)
+    return jax.vmap(own)(carry.units, carry.beliefs)
 
 
 @functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
 @broadcasting
 def _arrange(
     options: Options,
+    observed: Bool[Array, " l"],
+    yardstick: Float[Array, "l l"],
     steps: Matrices,
     units: Units,
     before: Belief,
-    observed: Bool[Array, " l"],
-    yardstick: Float[Array, "l l"],
-    carried: Bool[Array, "M M N N"] | None,
+    restart: Bool[Array, " M"],
+    slots: Slots | None,
 ) -> _Arranged:
-    def one(step: Matrices, unit: Units, own: Belief, carried: Any, itself: Array) -> _Arranged:
-        step = step._replace(B=step.A[:, :0])
-        made, zero = beliefs.planned(options, unit, step, own, observed), jnp.zeros_like(step.A[0])
-        if carried is None:
-            return _Arranged(made, None, zero[0], zero)
-        links = mixing.links(
-            options, before.equations, units.s, carried, itself, (own.equations, unit.s)
+    sources = before.equations, units.s
+
+    def one(step: Matrices, units: Units, own: Belief, restart: Array, slots: Any, itself: Array):
+        if slots is not None and _leaves_open(options, step):
+            own = loops.cond(
+                restart, lambda: mixing.restarted(options, step, units, own), lambda: own
+            )
+        made = beliefs.planned(options, units, step, own, observed)
+        if slots is None:
+            return _Arranged(made, own)
+        target = own.equations, units.s
+        return _Arranged(
+            made,
+            own,
+            mixing.links(options, sources, target, slots.carried, itself & ~restart),
+            Onset.of(step.C, yardstick, slots.kin),
+            fairness.handicap(made.plan, yardstick),
         )
-        shown = (solve_lower(yardstick, step.C) ** 2).sum(0)
-        onset = jnp.where(shown > 0, _ONSET**2 / jnp.where(shown > 0, shown, 1), 0)
-        return _Arranged(made, links, fairness.handicap(made.plan, yardstick), onset)
 
-    return _each(one, steps, units, before, carried, np.eye(len(steps.A), dtype=bool))
+    return _each(one, steps, units, before, restart, slots, np.eye(len(restart), dtype=bool))
 
 
-def _reading(step: Matrices, made: Planned, mean: Array, push: Array, y: Array) -> Array:
-    """d1[k] as y[k] shows it. Its size stands in for that of a d1[k - 1] that nobody saw."""
-    n, p, l, _ = step.sizes
-    known = jnp.concatenate([mean, dot(mean, step.motion.T) + push, jnp.where(jnp.isnan(y), 0, y)])
-    found = dot(known, made.plan.rows[l + n : l + n + p].T)
-    return jnp.where(made.plan.equations.explicit, found, 0)
-
-
-def _as_inputs(slots: Slots, each: Moments) -> Moments:
-    """From each mode's own entries of s to the bank's inputs, with zero for those that it lacks."""
-    chosen = slots.inputs[..., slots.inputs.shape[-1] - each.value.shape[-1] :]
-
-    def picked(entries: Array) -> Array:
-        """Along the last axis."""
-        mask = np.expand_dims(chosen, tuple(range(1, entries.ndim - 1)))
-        return jnp.where(mask, entries[..., None, :], 0).sum(-1)
-
-    covariance = None if each.covariance is None else picked(picked(each.covariance).mT)
-    undetermined = (chosen & each.undetermined[:, None]).any(-1)
-    return Moments(picked(each.value), picked(each.variances), covariance, undetermined)
+def _entered(
+    options: Options,
+    fixed: _Fixed,
+    sources: Belief,
+    pushes: tuple[Array, Array],
+    own: _Arranged,
+    step: Matrices,
+    before: Belief,
+    push: Array,
+    y: Array,
+    log_weights: Float[Array, " M"],
+    stationary: Float[Array, "n n"],
+    walks: Bool[Array, " n"],
+    dropped: Any,
+) -> tuple[Matrices, Belief, Array]:
+    """One mode's step, start and known push, once it is open which mode came before."""
+    algebra, links, (states, unknown, _, _) = algebra_for(options), own.links, step.sizes
+    if links is not None:
+        log_weights = _normalised(jnp.where(links.usable, log_weights, 4 * _NEVER))[0]
+    weights = mixing.shares(log_weights)
+    mean, spread = mixing.mixed(options, sources, weights, links and links.maps)
+    if links is not None and own.onset is not None and options.layout.inputs:
+        new = (weights[:, None] * links.new).sum(0)
+        last, noise = inputs.lingering(options, pushes, dropped, weights, states)
+        push, noise = push + last, algebra.plus(step.Q, noise)
+        if states > options.layout.states:
+            walked = own.onset.jump + algebra.variances(step.Q) * fixed.between_switches
+            spreads = stationary, jnp.where(walks, walked, 0)
+            early, late = inputs.of_priors(options, step, own.onset, new[:states], *spreads)
+            spread = algebra.plus(spread, algebra.mapped(links.M[:, :states], early))
+            noise = algebra.plus(noise, late)
+        if unknown:
+            sizes = root(new[states:]) * inputs.reading(step, own.made.plan, mean, push, y)
+            spread = algebra.plus(spread, algebra.of_units(links.M[:, states:] * sizes[None]))
+        step = step._replace(Q=algebra.square(noise))
+    return step, before._replace(mean=mean, spread=algebra.square(spread)), push

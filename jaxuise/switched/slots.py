@@ -7,13 +7,13 @@ is zero for ever, and only makes the sizes equal.
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool
 
-from jaxuise.core import loops
-from jaxuise.core.arrays import Numbers
 from jaxuise.core.linalg import padded
-from jaxuise.core.problem import Matrices
+from jaxuise.core.problem import Layout, Matrices
+from jaxuise.engine.beliefs import Moments
 from jaxuise.model.augment import Augmented, augment
 from jaxuise.model.priors import Matern, Prior, RandomWalk
 from jaxuise.model.system import System
@@ -24,39 +24,58 @@ class Slots(NamedTuple):
     """By mode. Where there are two modes, the one that is entered comes first."""
 
     carried: Bool[np.ndarray, "M M N N"]  # from the s of one mode to the s of another
-    inputs: Bool[np.ndarray, "M p N"]  # from s to the bank's inputs
-    walks: Bool[np.ndarray, "M N"]  # the random walks
-    states: int  # how many entries the core takes for states
+    dropped: Bool[np.ndarray, "M M q"]  # the inputs that are not, among the entries after x
+    inputs: Bool[np.ndarray, "M p q"]  # from those entries to the bank's inputs
+    kin: Bool[np.ndarray, "M n n"]  # among the core's states: those of one prior
+    walks: Bool[np.ndarray, "M n"]
 
     @staticmethod
     def of(systems: Sequence[System]) -> "Slots":
-        added = [_added(system) for system in systems]
-        room, meanings, walks = max(map(len, added)), [], []
-        for system, own in zip(systems, added, strict=True):
-            priors = dict(zip(system.inputs, system.priors, strict=True))
+        states, every = systems[0].states, union(systems, "inputs")
+        room = max(len(_added(system)) for system in systems)
+        meanings, kin, walks = [], [], []
+        for system in systems:
+            priors, added = dict(zip(system.inputs, system.priors, strict=True)), _added(system)
+            owners = [*states, *added.values(), *[None] * (room - len(added))]
             unknown = [name for name, prior in priors.items() if prior is None]
-            meanings.append([*system.states, *own, *[None] * (room - len(own)), *unknown])
-            walks.append([isinstance(priors.get(each), RandomWalk) for each in meanings[-1]])
-        return Slots(
-            np.array([[_matches(to, source) for source in meanings] for to in meanings]),
-            np.array([_matches(union(systems, "inputs"), own) for own in meanings]),
-            np.array(walks),
-            systems[0].n + room,
-        )
+            meanings.append([*states, *added, *owners[len(states) + len(added) :], *unknown])
+            kin.append(_matches(owners, owners))
+            walks.append([isinstance(priors.get(name), RandomWalk) for name in owners])
+        carried = np.array([[_matches(to, source) for source in meanings] for to in meanings])
+        inputs = np.array([_matches(every, own[len(states) :]) for own in meanings])
+        dropped = inputs.any(1)[None] & ~carried.any(2)[..., len(states) :]
+        return Slots(carried, dropped, inputs, np.array(kin), np.array(walks))
+
+    def layout(self, *, started: bool) -> Layout:
+        """For the core, every entry of s after x is an input."""
+        size = self.carried.shape[-1]
+        n, walks = size - self.inputs.shape[-1], np.flatnonzero(self.walks.any(0)).tolist()
+        return Layout(n, tuple(range(n, size)), (*range(0 if started else n), *walks))
+
+    def as_inputs(self, each: Moments) -> Moments:
+        """From each mode's entries after x to the bank's inputs, with zero where it lacks one."""
+
+        def picked(entries: Array) -> Array:
+            chosen = np.expand_dims(self.inputs, tuple(range(1, entries.ndim - 1)))
+            return jnp.where(chosen, entries[..., None, :], 0).sum(-1)
+
+        covariance = None if each.covariance is None else picked(picked(each.covariance).mT)
+        undetermined = (self.inputs & each.undetermined[:, None]).any(-1)
+        return Moments(picked(each.value), picked(each.variances), covariance, undetermined)
 
 
 def _size(prior: Prior) -> int:
     return int(prior.order + 0.5) if isinstance(prior, Matern) else 1
 
 
-def _added(system: System) -> list[Hashable]:
-    """The states of the priors: each input, and then what a Matérn process keeps behind it."""
-    return [
-        (name, _size(prior), depth) if depth else name
+def _added(system: System) -> dict[Hashable, str]:
+    """The states of the priors, with their inputs. A Matérn process has more behind the input."""
+    return {
+        (name, _size(prior), depth) if depth else name: name
         for name, prior in zip(system.inputs, system.priors, strict=True)
         if prior is not None
         for depth in range(_size(prior))
-    ]
+    }
 
 
 def _matches(rows: Sequence[Hashable], columns: Sequence[Hashable]) -> Bool[np.ndarray, "a b"]:
@@ -64,22 +83,14 @@ def _matches(rows: Sequence[Hashable], columns: Sequence[Hashable]) -> Bool[np.n
     return np.array(same, bool).reshape(len(rows), len(columns))
 
 
-def in_one_shape(systems: Sequence[System], states: int) -> list[Augmented]:
-    """Each mode with this many states, and with the known inputs of them all."""
-    controls, found = union(systems, "controls"), []
-    for system in systems:
-        model = augment(system)
+def in_one_shape(systems: Sequence[System]) -> list[Augmented]:
+    """Each mode with as many states as any, and with the known inputs of them all."""
+    controls, models, found = union(systems, "controls"), list(map(augment, systems)), []
+    for system, model in zip(systems, models, strict=True):
         A, B, C, D, G, H, Q, R = model.matrices
-        B, D = (widened(M, system.controls, controls) for M in (B, D))
-        idle = (0, states - A.shape[-1])
+        idle = (0, max(each.matrices.sizes[0] for each in models) - A.shape[-1])
         A, Q, P0 = (padded(M, idle, idle) for M in (A, Q, model.prior_P0))
-        matrices = Matrices(
-            A, padded(B, idle), padded(C, columns=idle), D, padded(G, idle), H, Q, R
-        )
-        found.append(model._replace(matrices=matrices, prior_P0=P0))
+        B, D = (widened(M, system.controls, controls) for M in (B, D))
+        B, C, G = padded(B, idle), padded(C, columns=idle), padded(G, idle)
+        found.append(model._replace(matrices=Matrices(A, B, C, D, G, H, Q, R), prior_P0=P0))
     return found
-
-
-def at(matrices: Float[Numbers, "*steps M a b"], k: Numbers) -> Float[Numbers, "M a b"]:
-    """Row k of a stack, if it has a time axis."""
-    return loops.take(matrices, k) if matrices.ndim == 4 else matrices

@@ -261,6 +261,7 @@ def test_a_smoother_whose_deviations_differ_from_run_to_run(system):
     assert_tallied(result, estimate, runs.x, d)
 
 
+@pytest.mark.slow
 def test_angles_are_wrapped_and_so_are_their_errors():
     names = {"states": ["heading"], "outputs": ["compass"], "angles": ["heading", "compass"]}
     system, start = ju.System(A=1, C=1, Q=1e-4, R=0.01, **names), {"x0": np.pi, "P0": 0.01}

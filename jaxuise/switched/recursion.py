@@ -164,7 +164,9 @@ class Bank(Recursion):
         early = _inputs(options, carry)
         pushes = inputs.last_pushes(options, steps, early)
 
-        def advance(step: Matrices, own: _Arranged, before: Belief, units: Units, *rest: Any):
+        def advance(
+            step: Matrices, own: _Arranged, before: Belief, units: Units, *rest: Any
+        ) -> tuple[Belief, Found]:
             push = dot(jnp.where(first, 0, sample.previous_u), step.B.T)
             y = sample.y - dot(sample.u, step.D.T)
             if len(self.systems) > 1:
@@ -265,11 +267,11 @@ def _arrange(
 ) -> _Arranged:
     sources = before.equations, units.s
 
-    def one(step: Matrices, units: Units, own: Belief, restart: Array, slots: Any, itself: Array):
+    def one(
+        step: Matrices, units: Units, own: Belief, restart: Array, slots: Any, itself: Array
+    ) -> _Arranged:
         if slots is not None and _leaves_open(options, step):
-            own = loops.cond(
-                restart, lambda: mixing.restarted(options, step, units, own), lambda: own
-            )
+            own = loops.choose(restart, mixing.restarted(options, step, units, own), own)
         made = beliefs.planned(options, units, step, own, observed)
         if slots is None:
             return _Arranged(made, own)

@@ -333,3 +333,24 @@ def test_a_collapsed_fit_is_written_with_a_warning_and_code_1(run):
     code, out, err = run("fit lag.toml log.csv -o fitted.toml")
     assert code == 1 and "warning: d1.std is lost" in err and "--Q fixed --R fixed" in err
     assert "Warning: d1.std" in out and ju.load_model("fitted.toml").system.priors[0].std < 0.01
+
+
+def test_auto_goes_from_a_bare_model_to_a_picture(run):
+    d = 5.0 * (np.arange(120) % 50 == 30)
+    lagged(d)
+    write("lag.toml", LAG)
+    code, out, err = run("estimate lag.toml log.csv -o out.csv --auto --plot")
+    assert code == 0 and "* Sparse" in out and "smooth: 120 rows" in err
+    assert rms(table("out.csv")["d1"] - d) < 0.05
+    assert pathlib.Path("out.png").read_bytes().startswith(PNG)
+
+
+@pytest.mark.slow
+def test_auto_keeps_a_model_continuous_and_standard_output_a_table(run):
+    write("car.toml", CONTINUOUS_CAR.split("[priors]")[0])
+    code, out, err = run("estimate car.toml log.csv --auto")
+    assert code == 0 and "Priors for 'acceleration'" in err
+    assert run("fit car.toml log.csv --auto -o fitted.toml")[0] == 0
+    assert ju.load_model("fitted.toml").continuous
+    again = run("estimate fitted.toml log.csv --estimator smooth")[1]
+    assert_allclose(table(io.StringIO(again)), table(io.StringIO(out)), rtol=1e-6, atol=1e-9)

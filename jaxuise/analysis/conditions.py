@@ -92,7 +92,7 @@ def _for_the_smoother(lines: list[Line], refusal: str, *, delayed: bool) -> list
 def _outliers(system: System) -> list[Line]:
     if not system.outliers:
         return []
-    sensors = findings.joined([repr(name) for name in system.outliers])
+    sensors = findings.joined(system.outliers)
     text = (
         f"Wild readings of {sensors} are discounted. One that an input with no prior can explain "
         "is taken for that input."

@@ -16,6 +16,7 @@ _REMEDIES = {
     r"Q=None,\s+R=None": "--Q fixed --R fixed",
     r'priors="auto"': "--auto",
     r"RandomWalk\(0\)": "a random_walk with std = 0",
+    r"system\.with_outliers\(\)": "outliers = true in the model file",
     r"analyze\(system\)": "'jaxuise check'",
     r" \(\w+=(\w*|'[^']*'|\"[^\"]*\") in Python\)": "",
 }

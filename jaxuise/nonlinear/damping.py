@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxuise.core import loops
 from jaxuise.nonlinear.model import Tangent
 
-_FOR_CURVATURE, _FOR_DOMAIN = 6, 24  # halvings of a move, at most
+_FOR_CURVATURE, _FOR_DOMAIN = 12, 24  # halvings of a move, at most
 
 
 class Move(NamedTuple):
@@ -33,9 +33,13 @@ def trusted(
     scale: Float[Array, "*steps rows"],
     wrapped: Callable[[Array], Array],
 ) -> Move:
-    """The first share α out of 1, 1/2, 1/4, ... at which g is finite and near its tangent:
+    """The first share α out of 1, 1/2, 1/4, ... at which g is finite and near its tangent.
 
-    ‖g(z + α move) - g(z) - α slope move‖ <= ‖α slope move‖ / 2 + 1,   in units of `scale`
+    With δ = α move, and norms in units of `scale`, that is where
+
+        ‖g(z + δ) - g(z) - g′(z) δ‖   and   2/3 ‖g′(z + δ) δ - g′(z) δ‖   <=   ‖g′(z) δ‖ / 2 + 1.
+
+    The second keeps a point from leaping into a saturation that happens to have the right value.
     """
     foreseen = tangent.change(move)
 
@@ -46,7 +50,9 @@ def trusted(
         count, good, (share, _, outside) = state
         share = jnp.where(good, share, jnp.where(count < _FOR_DOMAIN, share / 2, 0))
         there, change = g(z + share[..., None] * move), share[..., None] * foreseen
-        near = size(wrapped(there.value - tangent.value - change)) <= size(change) / 2 + 1
+        of_value = size(wrapped(there.value - tangent.value - change))
+        of_slope = size(share[..., None] * there.change(move) - change)
+        near = jnp.maximum(of_value, 2 / 3 * of_slope) <= size(change) / 2 + 1
         good = there.finite & (near | (count >= _FOR_CURVATURE))
         return count + 1, good, Move(share, there, jnp.where(count == 0, ~there.finite, outside))
 

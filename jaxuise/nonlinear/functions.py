@@ -32,13 +32,15 @@ class _Program:
 
     digest: bytes
     reads_u: bool
-    affine: bool  # in x and d
+    affine: bool  # in x and d together
+    affine_in_d: bool
     rest: Any = dataclasses.field(compare=False)  # None if it has closed over traced values
     jaxpr: core.Jaxpr | None = dataclasses.field(compare=False)
     constants: Sequence[Any] = dataclasses.field(compare=False)  # None for each that is traced
 
     def __reduce__(self) -> Any:
-        return _Program, (self.digest, self.reads_u, self.affine, self.rest, None, ())
+        form = self.reads_u, self.affine, self.affine_in_d
+        return _Program, (self.digest, *form, self.rest, None, ())
 
     def __repr__(self) -> str:
         return self.digest.hex()[:8]
@@ -73,7 +75,7 @@ class Function(eqx.Module):
         digest = hashlib.sha256(str(jaxpr).encode())
         for each in (*constants, *_embedded(jaxpr)):
             digest.update(b"traced" if each is None else _bytes(each))
-        form = dce_jaxpr(jaxpr, True)[1][-2], _is_affine(name, closed)
+        form = dce_jaxpr(jaxpr, True)[1][-2], *_affinity(name, closed)
         program = _Program(digest.digest(), *form, None if captured else rest, jaxpr, constants)
         return Function(arrays, captured, program)
 
@@ -126,21 +128,22 @@ def _traced(name: str, arrays: Any, rest: Any, signals: Signals) -> core.ClosedJ
         ) from cause
 
 
-def _is_affine(name: str, closed: core.ClosedJaxpr) -> bool:
-    """Whether its derivative along x and d is computed without them."""
+def _affinity(name: str, closed: core.ClosedJaxpr) -> tuple[bool, bool]:
+    """Whether the derivative is computed without x and d, and that along d without d."""
 
-    def change(constants: Any, arrays: Any, u: Array, along: Any, x: Array, d: Array) -> Array:
+    def changes(constants: Any, arrays: Any, u: Array, along: Any, x: Array, d: Array) -> Any:
         def g(x: Array, d: Array) -> Array:
             return eval_jaxpr(closed.jaxpr, constants, *arrays, x, u, d)[0]
 
-        return jax.jvp(g, (x, d), along)[1]
+        return jax.jvp(g, (x, d), along)[1], jax.jvp(lambda d: g(x, d), (d,), along[1:])[1]
 
     *arrays, x, u, d = closed.in_avals
     try:
-        jaxpr = jax.make_jaxpr(change)(closed.consts, arrays, u, (x, d), x, d).jaxpr
+        jaxpr = jax.make_jaxpr(changes)(closed.consts, arrays, u, (x, d), x, d).jaxpr
     except (TypeError, ValueError, NotImplementedError) as cause:
         raise ModelError(f"JAX cannot differentiate {name} in forward mode: {cause}") from cause
-    return not any(dce_jaxpr(jaxpr, True)[1][-2:])
+    whole, along_d = (dce_jaxpr(jaxpr, kept)[1] for kept in ([True, False], [False, True]))
+    return not any(whole[-2:]), not along_d[-1]
 
 
 def _require_indices(name: str, jaxpr: core.Jaxpr, signals: Signals) -> None:

@@ -55,6 +55,10 @@ class Model(eqx.Module):
         """Whether its tangents are exact."""
         return self.f.program.affine and self.h.program.affine
 
+    @property
+    def affine_in_d(self) -> bool:
+        return self.f.program.affine_in_d and self.h.program.affine_in_d
+
     def motion(self, k: Int[Array, ""], z: Point, u: Float[Array, " m"]) -> Float[Array, " n"]:
         """x[k + 1], but for the noise."""
         x, d = z[: self.outline.n], z[self.outline.n :]
@@ -65,6 +69,9 @@ class Model(eqx.Module):
     def sensors(self, z: Point, u: Float[Array, " m"]) -> Float[Array, " l"]:
         """y[k], but for the noise."""
         return self.h(z[: self.outline.n], u, z[self.outline.n :])
+
+    def both(self, k: Int[Array, ""], z: Point, u: Float[Array, " m"]) -> Float[Array, " n+l"]:
+        return jnp.concatenate([self.motion(k, z, u), self.sensors(z, u)])
 
     def noise(self, k: Int[Array, ""], z: Point, u: Float[Array, " m"]) -> Float[Array, "n n"]:
         """The covariance of w[k]."""
@@ -105,13 +112,15 @@ class Model(eqx.Module):
         (low, high), n = self.limits[:, len(x) :], len(x)
         room = np.minimum((high - low) / 2, 1)
         usual = np.where(low >= 0, low + room, np.where(high <= 0, high - room, 0))
+        if self.affine_in_d:
+            return jnp.asarray(usual, x.dtype)
         other = usual + np.where(usual + room < high, room, np.minimum(high - usual, 1) / 2)
 
         def shows(d: Array) -> Bool[Array, " p"]:
-            def both(z: Point) -> Array:
+            def raw(z: Point) -> Array:
                 return jnp.concatenate([self.f(z[:n], u, z[n:]), self.sensors(z, u)])
 
-            columns = Tangent.of(both, jnp.concatenate([x, d])).slope[:, n:]
+            columns = Tangent.of(raw, jnp.concatenate([x, d])).slope[:, n:]
             return jnp.isfinite(columns).all(0) & (columns != 0).any(0)
 
         candidates = jnp.asarray(np.stack([usual, other]), x.dtype)

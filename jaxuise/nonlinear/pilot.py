@@ -12,12 +12,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxuise.core import loops
+from jaxuise.core.algebra import algebra_for
 from jaxuise.core.arrays import namespace
 from jaxuise.core.linalg import diagonal, dot, pick, root
 from jaxuise.engine import kernels
 from jaxuise.estimators.arguments import Start
 from jaxuise.estimators.sequential import Sample
 from jaxuise.model.priors import HeavyTailed, Prior, RandomWalk, Shaping
+from jaxuise.nonlinear import damping
 from jaxuise.nonlinear.filtering import Carry, Extended, options_for
 from jaxuise.nonlinear.model import Model, Point, Tangent, row
 
@@ -37,11 +39,10 @@ class _Walk(Prior):
 
 
 def trajectory(
-    model: Model, start: Start, y: Float[Array, "T l"], u: Float[Array, "T m"]
+    model: Model, start: Start, first: Point, y: Float[Array, "T l"], u: Float[Array, "T m"]
 ) -> Float[Array, "T n+p"]:
-    """From a step at which the filter fails, it stands still."""
+    """`first` is (x0, a guess of d). From a step at which the filter fails, it stands still."""
     outline = model.outline
-    first = jnp.concatenate([start.x0, model.first_input(start.x0, u[0])])
     sizes, dt = _visible(model, first, u[0]), 1.0 if outline.dt is None else outline.dt
 
     def walk(prior: Prior | None, size: Array) -> Prior:
@@ -66,8 +67,7 @@ def trajectory(
 def _visible(model: Model, z: Point, u: Float[Array, " m"]) -> Float[Array, " p"]:
     """The size at which each input, if held, moves the outputs by their noise within n steps."""
     k, n = jnp.int32(0), model.outline.n
-    motion = Tangent.of(lambda z: model.motion(k, z, u), z).slope
-    sensors = Tangent.of(lambda z: model.sensors(z, u), z).slope
+    motion, sensors = jnp.split(Tangent.of(lambda z: model.both(k, z, u), z).slope, [n])
     sensors /= root(diagonal(row(model.outline.R, k, 2)))[:, None]
 
     def step(response: Array, _: Array) -> tuple[Array, Array]:
@@ -84,19 +84,43 @@ def _filtered(
     """The estimates, the number of steps before a failure, and the log-likelihood of those."""
     options = options_for(filter_.model.outline, "likelihood")
     fixed, n, inputs = filter_.prepare(options)[0], options.layout.states, options.layout.inputs
-    carry = filter_.begin(options, fixed, start)[0]
-    mean = carry.point.at[np.array(inputs, int)].set(first[n:])
-    carry = carry._replace(belief=carry.belief._replace(mean=mean), point=mean)
+
+    def with_inputs(carry: Carry, d: Array) -> Carry:
+        to_s = np.eye(len(carry.point), dtype=d.dtype)[list(inputs)]
+        mean = jnp.where(to_s.any(0), dot(d[None], to_s)[0], carry.point)
+        return carry._replace(belief=carry.belief._replace(mean=mean), point=mean)
 
     def step(state: tuple[Carry, Point, Array], sample: Sample) -> tuple[tuple, tuple]:
         carry, held, sound = state
         after, found = filter_.step(options, fixed, carry, sample)
+        z = pick(after.point, (*range(n), *inputs), -1)
+        if not filter_.model.affine_in_d:
+            x_std = root(algebra_for(options).variances(after.belief.spread)[:n])
+            z = _restrained(filter_.model, sample, held, z, x_std)
+            after = with_inputs(after, z[n:])
         sound &= found.status == 0
-        z = jnp.where(sound, pick(after.point, (*range(n), *inputs), -1), held)
+        z = jnp.where(sound, z, held)
         return (after, z, sound), (z, sound, jnp.where(sound, found.log_likelihood, 0))
 
+    carry = with_inputs(filter_.begin(options, fixed, start)[0], first[n:])
     samples = Sample(jnp.arange(len(y), dtype=np.int32), y, u, jnp.roll(u, 1, axis=0))
     points, sound, likelihood = kernels.scan(
         options, step, (carry, first, jnp.bool_(True)), samples
     )[1]
     return jax.lax.stop_gradient((points, sound.sum(), likelihood.sum()))
+
+
+def _restrained(model: Model, sample: Sample, old: Point, new: Point, x_std: Array) -> Point:
+    """With d moved only as far as its tangent holds, or it could end deep in a saturation."""
+    n = len(x_std)
+    z = jnp.concatenate([new[:n], old[n:]])
+    scale = jnp.concatenate([x_std, root(diagonal(row(model.outline.R, sample.k, 2)))])
+
+    def g(z: Point) -> Tangent:
+        return Tangent.of(lambda z: model.both(sample.k, z, sample.u), z)
+
+    def wrapped(values: Array) -> Array:
+        return model.wrapped(values, "states", "outputs")
+
+    scale = jnp.where(scale > 0, scale, np.inf)
+    return z + damping.trusted(g, z, g(z), new - z, scale, wrapped).share * (new - z)

@@ -160,7 +160,7 @@ def _derivative(linear: _Linear, primals: tuple[Run], tangents: tuple[Run]) -> A
         z = jnp.hstack([smoothed.x, smoothed.d])
         return jnp.where(jnp.isnan(z), 0, z), smoothed._replace(outliers=None, status=None)
 
-    scale = lax.stop_gradient(smoothing.deviations(solution.smoothed))
+    scale = lax.stop_gradient(smoothing.Target.of(solution.smoothed).scale)
     scale = jnp.where(jnp.isfinite(scale), scale, 1)
     change = sensitivity.pushed(
         step, solution.points, scale, {i: leaves[i] for i in moving}, moving

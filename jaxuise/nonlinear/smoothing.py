@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
-from jaxuise.core.arrays import broadcasting
+from jaxuise.core.arrays import broadcasting, namespace
 from jaxuise.core.linalg import diagonal, root
 from jaxuise.core.precision import epsilon
 from jaxuise.core.status import Status, worst
@@ -47,10 +47,7 @@ class Run(NamedTuple):
         steps, n = jnp.arange(len(points), dtype=np.int32), self.model.outline.n
 
         def one(k: Array, z: Array, u: Array, y: Array) -> Tangent:
-            def both(z: Array) -> Array:
-                return jnp.concatenate([self.model.motion(k, z, u), self.model.sensors(z, u)])
-
-            value, slope = Tangent.of(both, z)
+            value, slope = Tangent.of(lambda z: self.model.both(k, z, u), z)
             unused = jnp.concatenate([jnp.full(n, k == len(points) - 1), jnp.isnan(y)])
             return Tangent(
                 jnp.where(unused & ~jnp.isfinite(value), 0, value),
@@ -87,11 +84,30 @@ class Run(NamedTuple):
         return Call(system, self.y, jnp.ones_like(self.y[:, :1]), Start(x0, self.start.P0), None)
 
 
+class Target(NamedTuple):
+    """Where the points should go. Where that is undetermined it is NaN, with an infinite `std`."""
+
+    z: Points
+    std: Points
+
+    @staticmethod
+    def of(estimate: Any) -> "Target":
+        pairs = (estimate.x, estimate.d), (estimate.x_std, estimate.d_std)
+        return Target(*(namespace(pair).hstack(pair) for pair in pairs))
+
+    @property
+    def scale(self) -> Points:
+        """The standard deviations, but no less than rounding."""
+        dtype = self.z.dtype
+        least = max(100 * epsilon(dtype), 1e-9) * abs(jnp.nan_to_num(self.z)).max(0)
+        return self.std + least + np.finfo(dtype).tiny ** 0.5
+
+
 class Progress(NamedTuple):
     points: Points
     tangent: Tangent
     planes: Planes
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # of the linear problems that have been posed
     error: Float[Array, ""]  # the largest move of the last iteration, in standard deviations
     status: Int[Array, ""]  # if it were to stop here
     step: Int[Array, ""]  # that the status is about
@@ -104,72 +120,54 @@ Smoother = Callable[[Call], Any]
 
 @jax.jit
 @broadcasting
-def begin(run: Run) -> tuple[Progress, Call]:
-    """At the pilot's trajectory, brought within the bounds and to where f and h are finite."""
-    model, x0 = run.model, run.start.x0
-    wanted = jnp.clip(pilot.trajectory(*run), *model.limits)
-    first = jnp.concatenate([x0, model.first_input(x0, run.u[0])])
-    first = jnp.broadcast_to(first, wanted.shape)
-    blank = loops.zeros(jax.eval_shape(run.tangents, first))
-    move, anywhere = wanted - first, jnp.full_like(blank.value, np.inf)
-    share, tangent, _ = damping.trusted(run.tangents, first, blank, move, anywhere, run.wrapped)
-    points = first + share[:, None] * move
-    sound, known = tangent.finite, jnp.isfinite(run.u).all() & jnp.isfinite(x0).all()
-    progress = Progress(
-        points,
-        tangent,
-        Planes.of(tangent),
-        count=jnp.int32(0),
-        error=jnp.array(np.inf, points.dtype),
-        status=worst((~known, Status.BAD_DATA), (known & ~sound.all(), Status.BAD_FUNCTION)),
-        step=sound.argmin().astype(np.int32),
-        going=known & sound.all(),
-    )
-    return progress, run.linear(points, tangent)
-
-
-def deviations(estimate: Any) -> Points:
-    """Those of z, but no less than rounding. They are infinite where it is undetermined."""
-    z, std = jnp.hstack([estimate.x, estimate.d]), jnp.hstack([estimate.x_std, estimate.d_std])
-    least = max(100 * epsilon(z.dtype), 1e-9) * abs(jnp.nan_to_num(z)).max(0)
-    return std + least + np.finfo(z.dtype).tiny ** 0.5
+def begin(run: Run) -> tuple[Progress, Target]:
+    """Every point is at the start. Its first move is to the pilot's, brought within the bounds."""
+    (model, start, y, u), (n, l) = run, (run.model.outline.n, run.model.outline.l)
+    first = jnp.concatenate([start.x0, model.first_input(start.x0, u[0])])
+    points, zero = jnp.tile(first, (len(y), 1)), jnp.int32(0)
+    blank = Tangent(*(jnp.zeros((len(y), n + l, *rest), y.dtype) for rest in ((), first.shape)))
+    error, going = jnp.array(np.inf, y.dtype), jnp.bool_(True)
+    wanted = jnp.clip(pilot.trajectory(model, start, first, y, u), *model.limits)
+    progress = Progress(points, blank, Planes.of(blank), zero, error, zero, zero, going)
+    return progress, Target(wanted, jnp.full_like(wanted, np.inf))
 
 
 @jax.jit
 @broadcasting
-def advanced(run: Run, progress: Progress, estimate: Any) -> tuple[Progress, Call]:
-    """After the linear smoother has given this estimate."""
-    (points, tangent, *_), n = progress, run.model.outline.n
-    z, std = jnp.hstack([estimate.x, estimate.d]), deviations(estimate)
-    move = jnp.where(jnp.isnan(z), 0, z - points)  # what is undetermined stays where it is
+def advanced(run: Run, progress: Progress, target: Target) -> tuple[Progress, Call]:
+    """With the points moved towards the target, and the linear problem at those."""
+    n, std, opening = run.model.outline.n, target.scale, progress.count == 0
+    move = jnp.where(jnp.isnan(target.z), 0, target.z - progress.points)
     noise = jnp.broadcast_to(root(diagonal(run.model.outline.R)), run.y.shape)
     following = jnp.roll((std + abs(move))[:, :n], -1, axis=0).at[-1].set(np.inf)
-    scale = jnp.hstack([following, jnp.where(jnp.isnan(run.y), np.inf, noise)])
+    scale = jnp.hstack([following, jnp.where(jnp.isnan(run.y) | opening, np.inf, noise)])
     share, tangent, outside = damping.trusted(
-        run.tangents, points, tangent, move, scale, run.wrapped
+        run.tangents, progress.points, progress.tangent, move, scale, run.wrapped
     )
     moved, typical = share[:, None] * move, _typical(std)
-    points = run.model.wrapped(points + moved, "states", "inputs")
+    points = run.model.wrapped(progress.points + moved, "states", "inputs")
     of_rows = jnp.concatenate([typical[:n], _typical(noise)])
     planes = progress.planes.towards(tangent, moved, of_rows[:, None] / typical, run.wrapped)
 
     # A plane that is held back must at least meet f and h at the point.
     gaps = abs(planes.used.value - tangent.value) / jnp.maximum(scale, of_rows)
     errors = jnp.maximum((abs(move) / std).max(1), gaps.max(1) / 10)
-    error, rounding = errors.max(), 100 * epsilon(z.dtype) * (abs(points) / std).max()
+    error = jnp.where(opening, np.inf, errors.max())
+    rounding = 100 * epsilon(points.dtype) * (abs(points) / std).max()
     small = error <= _STALLED + jnp.minimum(rounding, _MOST_ROUNDING)
-    ended = (error <= _CONVERGED) | (small & (error >= progress.error))
-    count, broken = progress.count + 1, jnp.isnan(std).any()
-    status = jnp.where(outside.any(), np.int32(Status.BAD_FUNCTION), np.int32(Status.NOT_CONVERGED))
+    ended = (error <= _CONVERGED) | (small & (error >= progress.error)) | jnp.isnan(std).any()
+    known = jnp.isfinite(run.u).all() & jnp.isfinite(run.start.x0).all()
+    outside, sound = jnp.where(opening, ~tangent.finite, outside), known & tangent.finite.all()
+    status = worst((~small, Status.NOT_CONVERGED), (~small & outside.any(), Status.BAD_FUNCTION))
     progress = Progress(
         points,
         tangent,
         planes,
-        count,
+        progress.count + 1,
         error,
-        status=jnp.where(small | broken, 0, status),
+        status=jnp.where(known, status, np.int32(Status.BAD_DATA)),
         step=jnp.where(outside.any(), outside.argmax(), errors.argmax()).astype(np.int32),
-        going=~ended & ~broken & (count < ITERATIONS),
+        going=sound & ~ended & (progress.count < ITERATIONS),
     )
     return progress, run.linear(points, planes.used)
 
@@ -183,18 +181,21 @@ def _typical(std: Float[Array, "T size"]) -> Float[Array, " size"]:
 
 def on_the_host(smoother: Smoother, run: Run) -> tuple[Any, Progress]:
     """In Python, so that the linear smoother gets concrete matrices. There may be no estimate."""
-    (progress, call), estimate = begin(run), None
-    while progress.going:
-        estimate = smoother(call)
-        progress, call = advanced(run, progress, estimate)
-    return estimate, progress
+    (progress, target), estimate = begin(run), None
+    while True:
+        progress, call = advanced(run, progress, target)
+        if not progress.going:
+            return estimate, progress
+        estimate = jax.device_get(smoother(call))
+        target = Target.of(estimate)
 
 
 def traced(smoother: Smoother, run: Run) -> tuple[Any, Progress]:
-    def iterate(state: tuple[Any, Progress, Call]) -> tuple[Any, Progress, Call]:
-        estimate = smoother(state[2])
-        return estimate, *advanced(run, state[1], estimate)
+    def iterate(state: tuple[Any, Progress, Target]) -> tuple[Any, Progress, Target]:
+        progress, call = advanced(run, *state[1:])
+        estimate = loops.cond(progress.going, smoother, lambda _: state[0], call)
+        return estimate, progress, Target.of(estimate)
 
-    progress, call = begin(run)
-    blank = loops.zeros(jax.eval_shape(smoother, call))
-    return loops.while_loop(lambda state: state[1].going, iterate, (blank, progress, call))[:2]
+    start = begin(run)
+    blank = loops.zeros(jax.eval_shape(lambda: smoother(advanced(run, *start)[1])))
+    return loops.while_loop(lambda state: state[1].going, iterate, (blank, *start))[:2]

@@ -76,11 +76,18 @@ def least_squares(system, y, x, d, *, x0, P0, walk=None, bounds=(-np.inf, np.inf
     def residuals(flat):
         x, d = jnp.split(flat.reshape(steps, -1), [n], axis=1)
         f, h = (jax.vmap(g)(x, u, d) for g in (system.f, system.h))
-        parts = [(x[0] - x0) / np.sqrt(P0), (x[1:] - f[:-1]) / w, ((np.nan_to_num(y) - h) / v)[seen]]
+        parts = [
+            (x[0] - x0) / np.sqrt(P0),
+            (x[1:] - f[:-1]) / w,
+            ((np.nan_to_num(y) - h) / v)[seen],
+        ]
         parts.append(1e-6 * d[-1] if walk is None else jnp.diff(d, axis=0) / walk)
         return jnp.concatenate([part.ravel() for part in parts])
 
-    limits = [np.hstack([np.full(x.shape, s * np.inf), b + 0 * d]).ravel() for s, b in zip((-1, 1), bounds, strict=True)]
+    limits = [
+        np.hstack([np.full(x.shape, s * np.inf), b + 0 * d]).ravel()
+        for s, b in zip((-1, 1), bounds, strict=True)
+    ]
     found = scipy.optimize.least_squares(
         jax.jit(residuals),
         np.hstack([x, d]).ravel(),

@@ -1,5 +1,6 @@
 """The way from a public call to the extended filter or the iterated smoother."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -54,6 +55,8 @@ def _checked(model: Model, y: Any, u: Any, x0: Any, P0: Any) -> tuple[Model, Cal
     _require_start(x0, P0)
     _require_controls(model, u)
     call = arguments.call(model.outline, y, u, x0, P0)
+    if not is_traced(model, call.y, call.u, call.start):
+        model = dataclasses.replace(model, f=model.f.lifted(), h=model.h.lifted())
     return model.with_outline(call.system), call
 
 

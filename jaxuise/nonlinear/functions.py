@@ -30,7 +30,8 @@ Signals = dict[str, Sequence[str]]  # the names in x, u and d, by role
 class _Program:
     """What is no array in a function. Two are equal if they compute the same."""
 
-    digest: bytes
+    digest: bytes  # of the operations
+    values: bytes  # and of the constants
     reads_u: bool
     affine: bool  # in x and d together
     affine_in_d: bool
@@ -40,10 +41,10 @@ class _Program:
 
     def __reduce__(self) -> Any:
         form = self.reads_u, self.affine, self.affine_in_d
-        return _Program, (self.digest, *form, self.rest, None, ())
+        return _Program, (self.digest, self.values, *form, self.rest, None, ())
 
     def __repr__(self) -> str:
-        return self.digest.hex()[:8]
+        return (self.digest[:4] + self.values[:4]).hex()
 
 
 class Function(eqx.Module):
@@ -68,16 +69,26 @@ class Function(eqx.Module):
                 f"{name} returns shape {shape}, but the system has {size} {role}. Return a vector "
                 f"of shape ({size},)."
             )
-        jaxpr = closed.jaxpr
-        _require_indices(name, jaxpr, signals)
-        captured = tuple(filter(is_traced, closed.consts))
-        constants = [None if is_traced(each) else each for each in closed.consts]
-        digest = hashlib.sha256(str(jaxpr).encode())
-        for each in (*constants, *_embedded(jaxpr)):
-            digest.update(b"traced" if each is None else _bytes(each))
-        form = dce_jaxpr(jaxpr, True)[1][-2], *_affinity(name, closed)
-        program = _Program(digest.digest(), *form, None if captured else rest, jaxpr, constants)
+        _require_indices(name, closed.jaxpr, signals)
+        form = dce_jaxpr(closed.jaxpr, True)[1][-2], *_affinity(name, closed)
+        jaxpr, constants = _without_literals(closed)
+        captured = tuple(filter(is_traced, constants))
+        constants = [None if is_traced(each) else each for each in constants]
+        digests = _digest([str(jaxpr), *_embedded(jaxpr)]), _digest(constants)
+        program = _Program(*digests, *form, None if captured else rest, jaxpr, constants)
         return Function(arrays, captured, program)
+
+    def lifted(self) -> "Function":
+        """With its constants as leaves too, so that other values of them compile nothing."""
+        program = self.program
+        if self.captured or not program.constants or program.jaxpr is None:
+            return self
+        if program.jaxpr.invars[-1].aval.dtype != working_dtype():  # pyright: ignore[reportAttributeAccessIssue]
+            return self
+        blank = {"values": b"", "rest": None, "constants": [None] * len(program.constants)}
+        return Function(
+            self.arrays, tuple(program.constants), dataclasses.replace(program, **blank)
+        )
 
     @property
     def given(self) -> Callable[..., Any]:
@@ -175,12 +186,29 @@ def _embedded(jaxpr: core.Jaxpr) -> Iterator[Any]:
             yield from _embedded(inner)
 
 
-def _bytes(constant: Any) -> bytes:
-    if is_traced(constant):
-        return str(id(constant)).encode()
-    if jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
-        return _bytes(jax.random.key_data(constant))
-    return np.asarray(constant).tobytes()
+def _without_literals(closed: core.ClosedJaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """The same program, in which the floating numbers of the source are among the constants."""
+    jaxpr, constants = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
+
+    def named(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or atom.aval.dtype != working_dtype():  # pyright: ignore[reportAttributeAccessIssue]
+            return atom
+        constants[variable := core.Var(atom.aval)] = np.asarray(atom.val, working_dtype())
+        return variable
+
+    equations = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
+    return jaxpr.replace(constvars=list(constants), eqns=equations), list(constants.values())
+
+
+def _digest(parts: Sequence[Any]) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        if part is None or is_traced(part):
+            part = str(id(part))
+        elif isinstance(part, jax.Array) and jnp.issubdtype(part.dtype, jax.dtypes.prng_key):
+            part = jax.random.key_data(part)
+        digest.update(np.asarray(part).tobytes())
+    return digest.digest()
 
 
 def _suits(jaxpr: core.Jaxpr, operands: Sequence[Any]) -> bool:

@@ -1,5 +1,6 @@
 """The nonlinear smoother over a batch: in Python if all is concrete, and else in one program."""
 
+import dataclasses
 import functools
 import math
 import warnings
@@ -51,7 +52,8 @@ class Solution(NamedTuple):
     points: Float[Array, "*batch T n+p"]  # of the last linearisation
 
 
-class _Linear(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Linear:
     """The linear smoother, with the choices of the call."""
 
     request: Request

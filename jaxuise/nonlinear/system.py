@@ -14,7 +14,7 @@ from jaxuise.errors import ModelError, suggestion
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.estimate import Estimate
 from jaxuise.estimators.extension import Extension
-from jaxuise.estimators.simulation import triangular
+from jaxuise.estimators.simulation import roots
 from jaxuise.model import labels, validation
 from jaxuise.model.priors import Prior
 from jaxuise.model.system import System, axis
@@ -183,13 +183,13 @@ class NonlinearSystem(Extension):
         w: Float[Array, "T n"],
         v: Float[Array, "T l"],
     ) -> tuple[Float[Array, "T n"], Float[Array, "T p"], Float[Array, "T l"]]:
-        model = self._model
+        model, of_Q, of_R = self._model, roots(self.Q), roots(self.R)
 
         def step(x: Array, now: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             k, d, u, w, v = now
             z = jnp.concatenate([x, d])
-            Q, R = (triangular(M)[0] for M in (model.noise(k, z, u), row(self.R, k, 2)))
-            y = model.sensors(z, u) + dot(v, R.T)
+            Q = roots(model.noise(k, z, u)) if self.continuous else row(of_Q, k, 2)
+            y = model.sensors(z, u) + dot(v, row(of_R, k, 2).T)
             return model.motion(k, z, u) + dot(w, Q.T), (x, y)
 
         x, y = loops.scan(step, x0, (jnp.arange(len(d), dtype=np.int32), d, u, w, v))[1]

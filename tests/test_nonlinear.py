@@ -1,4 +1,4 @@
-"""Nonlinear systems, against linear ones, a peer's filter, a least-squares solver and simulation."""
+"""Nonlinear systems, against linear ones, a peer, a least-squares solver and simulation."""
 
 import pickle
 

@@ -93,7 +93,7 @@ class Function(eqx.Module):
     @property
     def given(self) -> Callable[..., Any]:
         """As the user gave it, with the present arrays."""
-        return self if self.captured else eqx.combine(self.arrays, self.program.rest)
+        return self if self.program.rest is None else eqx.combine(self.arrays, self.program.rest)
 
     def __call__(
         self, x: Float[Array, " n"], u: Float[Array, " m"], d: Float[Array, " p"]

@@ -20,8 +20,9 @@ from jaxuise.estimators.arguments import Start
 from jaxuise.estimators.sequential import Sample
 from jaxuise.model.priors import HeavyTailed, Prior, RandomWalk, Shaping
 from jaxuise.nonlinear import damping
-from jaxuise.nonlinear.filtering import Carry, Extended, options_for
+from jaxuise.nonlinear.filtering import Extended, options_for
 from jaxuise.nonlinear.model import Model, Point, Tangent, row
+from jaxuise.nonlinear.step import Carry, entries
 
 _LADDER = 10.0 ** np.arange(-4, 5)  # of the size of an input that just shows
 _START = 30  # steps of the ladder's walk, by which the first guess may be off
@@ -93,7 +94,7 @@ def _filtered(
     def step(state: tuple[Carry, Point, Array], sample: Sample) -> tuple[tuple, tuple]:
         carry, held, sound = state
         after, found = filter_.step(options, fixed, carry, sample)
-        z = pick(after.point, (*range(n), *inputs), -1)
+        z = pick(after.point, entries(options), -1)
         if not filter_.model.affine_in_d:
             x_std = root(algebra_for(options).variances(after.belief.spread)[:n])
             z = _restrained(filter_.model, sample, held, z, x_std)

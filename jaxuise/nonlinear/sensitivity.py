@@ -38,7 +38,12 @@ def pushed(
         after, found = linear(dz * scale, dparameters)
         return dz - after / scale, jax.tree.map(jnp.subtract, dresults, found), dparameters
 
-    given = *loops.zeros((z, results)), change
+    # JAX transposes the solve only if all of its right side hangs on the change, the zeros too.
+    anchor = sum(leaf.sum().astype(z.dtype) for leaf in jax.tree.leaves(change))
+    zeros = jax.tree.map(
+        lambda like: jnp.where(np.zeros(like.shape, bool), anchor, 0), (z, results)
+    )
+    given = *zeros, change
     return lax.custom_linear_solve(operator, given, _solved, _solved)[1]
 
 

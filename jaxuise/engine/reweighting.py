@@ -15,9 +15,9 @@ from jaxuise.core.problem import Problem
 from jaxuise.core.results import Pulls
 from jaxuise.core.tails import Inflation, Tails
 
-# The bound has many local optima. So the first passes find the best Gaussian, the next let each
-# noise leap to a far optimum, and only then come the small steps.
-_POOLED, _LEAPING = 4, 7
+# The bound has many local optima. So the first passes find the best Gaussian input. Then readings
+# may leap to a far optimum, then the inputs' noises too, and only then come the small steps.
+_READINGS, _POOLED, _LEAPING = 3, 7, 10
 _MOST = 300  # passes
 _MOMENTUM = 0.5
 
@@ -33,9 +33,8 @@ class Search(NamedTuple):
 
     @staticmethod
     def start(tails: Tails, ones: Inflation) -> "Search":
-        return Search(
-            ones, ones, 0 * ones, ones, namespace(ones).int32(0 if tails.states else _POOLED)
-        )
+        first = _POOLED if not tails.states else 0 if tails.sensors else _READINGS
+        return Search(ones, ones, 0 * ones, ones, namespace(ones).int32(first))
 
     @staticmethod
     def resume(inflation: Inflation) -> "Search":
@@ -61,7 +60,8 @@ class Search(NamedTuple):
         residual = xp.log(tails.improved(now, pulls) / now)
         onward = residual * self.velocity > 0
         velocity = residual + xp.where(onward, _MOMENTUM * xp.clip(self.velocity, -1, 1), 0)
-        leap = xp.where(self.passes < _POOLED, tails.pooled(now, pulls), tails.promoted(now, pulls))
+        pooling = self.passes < np.where(tails.of_input, _POOLED, _READINGS).astype(np.int32)
+        leap = xp.where(pooling, tails.pooled(now, pulls), tails.promoted(now, pulls))
         early = self.passes < _LEAPING
         after = xp.where(early, leap, tails.allowed(now * xp.exp(velocity)))
         # A pass that fails changes nothing, so that the last one can report why.

@@ -73,5 +73,5 @@ class Noise(NamedTuple):
         shown, predicted = map(self._totals, (found.shown, found.predicted))
         # One that the record no longer sees has fallen far enough.
         ratio = np.maximum((shown + 1) / (_NEAR * predicted + 1), 1e-2)
-        fallen = np.minimum(self.factors(system) * ratio, 1)
+        fallen = np.clip(self.factors(system) * ratio, 1e-30, 1)
         return self._with(system, np.where(falling, fallen, self._risen(system, found)))

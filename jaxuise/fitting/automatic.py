@@ -28,11 +28,12 @@ from jaxuise.fitting.result import Candidate
 from jaxuise.fitting.sizes import Sweep
 from jaxuise.model import validation
 from jaxuise.model.augment import augment, in_numpy
-from jaxuise.model.priors import HeavyTailed, Jumps, Matern, Prior, RandomWalk, Sparse, White
+from jaxuise.model.priors import Jumps, Matern, Prior, RandomWalk, Sparse, White
 from jaxuise.model.system import System
 
 _DECISIVE = 5.0  # in the log-evidence: odds of 150 to 1, which Kass and Raftery call very strong
 _WORTHWHILE = 0.02  # the same for each reading: predictions that are 2% closer
+_COUNTERPARTS: dict[type, type] = {Sparse: White, Jumps: RandomWalk}
 
 
 class _Trial(NamedTuple):
@@ -123,65 +124,64 @@ def _spent(trial: _Trial, i: int) -> float:
     ).sum()
 
 
-def _contest(
-    bench: _Bench, walk: _Trial, i: int, remarks: list[str]
-) -> tuple[_Trial, list[Candidate]]:
-    """The winner for one input, which in `walk` is a random walk, and what became of each."""
-    system, size = walk.system, math.sqrt(bench.levels[i])
-    dt, step = np.median(1.0 if system.dt is None else system.dt), sizes.size(system.priors[i])
-    white = bench.tried(walk, i, White(size))
-    timescale = dt * np.clip(3 * size / step, 1, bench.steps) ** 0.75
-    trials = {RandomWalk: walk, White: white, Matern: bench.tried(walk, i, Matern(size, timescale))}
-    best = White if white.evidence > walk.evidence + _DECISIVE else RandomWalk
-    why: dict[type, str] = {}
+def _gaussian(bench: _Bench, trials: dict[type, _Trial], why: dict[type, str]) -> type:
+    """The random walk, unless another is clearly better."""
+    best = White if trials[White].evidence > trials[RandomWalk].evidence + _DECISIVE else RandomWalk
     lead = trials[Matern].evidence - trials[best].evidence
     if lead > max(_DECISIVE, _WORTHWHILE * np.isfinite(bench.records.y).sum()):
-        best = Matern
-    elif lead > 0:
-        why[Matern] = "gains too little for the narrower band that it would claim"
+        return Matern
+    why[Matern] = "gains too little for the narrower band that it would claim"
+    return best
 
-    finalists: list[type] = [best]
-    for kind, gaussian in ((Sparse, white), (Jumps, walk)):
-        scale = sizes.size(gaussian.system.priors[i])
-        trials[kind] = trial = bench.tried(gaussian, i, kind(scale))
-        if trial.evidence < gaussian.evidence + _DECISIVE:
-            why[kind] = "the record shows no heavy tails"
-            continue
-        bench.tick(f"{system.inputs[i]}: outliers")
-        if (
-            system.outliers
-            or trial.evidence > bench.fitted(gaussian.system.with_outliers()).evidence
-        ):
-            finalists.append(kind)
-        else:
-            why[kind] = "outliers in the readings explain its gain better"
-            remarks.append("The readings seem to have outliers. Try system.with_outliers().")
 
-    # Rare events are real, so the thriftiest account of them wins, by Schwarz's criterion.
-    price = math.log(bench.steps) / 2
-    winner = max(
-        finalists, key=lambda kind: trials[kind].evidence - price * _spent(trials[kind], i)
-    )
-    most = max(trials, key=lambda kind: trials[kind].evidence)
-    for kind in set(trials) - {winner} - set(why):
-        if trials[kind].evidence < trials[winner].evidence:
-            why[kind] = "explains the record less well"
-        elif len(finalists) > 1:
-            why[kind] = f"takes {_spent(trials[kind], i):.0f} numbers from the record to gain that"
+def _eventful(bench: _Bench, trials: dict[type, _Trial], why: dict[type, str]) -> list[type]:
+    """The heavy-tailed priors that lead every Gaussian one, or far outdo their own counterpart."""
+    enough, found = np.clip(_WORTHWHILE * bench.steps, _DECISIVE, 4 * _DECISIVE), []
+    rival = max(trials[kind].evidence for kind in (RandomWalk, White, Matern))
+    for kind, counterpart in _COUNTERPARTS.items():
+        if trials[kind].evidence > min(rival + enough, trials[counterpart].evidence + 5 * enough):
+            found.append(kind)
         else:
-            why[kind] = "is no clear gain"
-    why[winner] = "explains the record best" if most is winner else "nothing else is clearly better"
-    if most is not winner and issubclass(winner, HeavyTailed):
-        why[winner] = f"explains the record with only {_spent(trials[winner], i):.0f} numbers"
+            why[kind] = "finds no events that stand out clearly"
+    return found
+
+
+def _contest(bench: _Bench, walk: _Trial, i: int) -> tuple[_Trial, list[Candidate]]:
+    """The winner for one input, which in `walk` is a random walk, and what became of each."""
+    system, size = walk.system, math.sqrt(bench.levels[i])
+    steps = np.clip(3 * size / sizes.size(system.priors[i]), 1, bench.steps) ** 0.75
+    timescale = steps * np.median(1.0 if system.dt is None else system.dt)
+    trials: dict[type, _Trial] = {RandomWalk: walk}
+    trials[White] = bench.tried(walk, i, White(size))
+    trials[Matern] = bench.tried(walk, i, Matern(size, timescale))
+    for kind, counterpart in _COUNTERPARTS.items():
+        start = trials[counterpart]
+        trials[kind] = bench.tried(
+            start, i, kind(max(sizes.size(start.system.priors[i]), 1e-6 * size))
+        )
+
+    # An input can imitate any error of the model if it is given numbers enough. So where there are
+    # events, the thriftiest account of the record wins, by Schwarz's criterion.
+    why: dict[type, str] = {}
+    finalists = [_gaussian(bench, trials, why), *_eventful(bench, trials, why)]
+    spent, price = {kind: _spent(trials[kind], i) for kind in finalists}, math.log(bench.steps) / 2
+    winner = max(finalists, key=lambda kind: trials[kind].evidence - price * spent[kind])
+    ranked = sorted(trials, key=lambda kind: -trials[kind].evidence)
+    why = {kind: f"needs {count:.0f} numbers for that gain" for kind, count in spent.items()} | why
+    why |= dict.fromkeys(ranked[ranked.index(winner) :], "explains the record less well")
+    why[winner] = "nothing else is clearly better"
+    if winner is ranked[0] or winner in _COUNTERPARTS:
+        how = "best" if winner is ranked[0] else f"with only {spent[winner]:.0f} numbers"
+        why[winner] = f"explains the record {how}"
     return trials[winner], [
         Candidate(
             system.inputs[i],
-            _on_device(trial.system.priors[i]),
-            trial.evidence,
+            _on_device(trials[kind].system.priors[i]),
+            trials[kind].evidence,
             kind is winner,
-            why[kind],
+            why.get(kind, "is no clear gain"),
         )
-        for kind, trial in sorted(trials.items(), key=lambda each: -each[1].evidence)
+        for kind in ranked
     ]
 
 
@@ -232,6 +232,7 @@ def choose(
         best = lowering.fitted(_walks(best.system, records, bare))
         bench.noise = noise.anchored(best.system, False).raised
     if bare:
+        best = best if given.outliers else bench.fitted(best.system.with_outliers())
         plain = _on_device(best.system)._with(_bounds=(), _dt=system._dt)
         d = np.asarray(smooth(plain, records.y, records.u, x0=records.x0, P0=records.P0).d, float)
         squares = np.ma.masked_invalid(d.reshape(-1, system.p) ** 2).mean(0).filled(0)
@@ -240,15 +241,26 @@ def choose(
         best = best._replace(evidence=bench._evidence(*best[:2]))
     candidates, remarks = [], []
     for i in bare:
-        best, compared = _contest(bench, best, i, remarks)
+        best, compared = _contest(bench, best, i)
         candidates += compared
+    if best.system.outliers != given.outliers:
+        tick("outliers")
+        plain = bench.fitted(best.system._with(outliers=()))
+        if (gain := best.evidence - plain.evidence) > _DECISIVE:
+            remarks.append(f"Outliers are discounted, which adds {gain:.0f} to the log-evidence.")
+        else:
+            best = plain
 
     names = ["Q", *(validation.entry("R", (i, i)) for i in range(system.l))]
     moved = [
         f"{name} times {factor:.3g}"
         for name, factor in zip(names, stated.factors(best.system), strict=True)
-        if abs(factor - 1) > 1e-6
+        if abs(factor - 1) > 0.005
     ]
     said = f"The record demanded {', '.join(moved)}." if moved else "Q and R are kept as given."
     Q, R, priors = _on_device((best.system.Q, best.system.R, best.system.priors))
-    return system._with(Q=Q, R=R, priors=priors), candidates, [said, *dict.fromkeys(remarks)]
+    return (
+        system._with(Q=Q, R=R, priors=priors, outliers=best.system.outliers),
+        candidates,
+        [said, *remarks],
+    )

@@ -88,6 +88,7 @@ def fit(
         by_rule = [isinstance(each, str) and each == "diagonal" for each in (Q, R)]
         with _bar(progress, " priors") as show:
             movable = Q is not None, R is not None
+            frozen = _spelt_out(frozen, cast(System, system))
             system, report = _chosen(system, _gathered(system, y, u, x0, P0), frozen, movable, show)
         Q, R = (None if ruled else each for ruled, each in zip(by_rule, (Q, R), strict=True))
     form = _form(system, Q, R, params, positive)
@@ -145,19 +146,32 @@ def _require_automatic(priors: Any, system: Any, loss: Any) -> None:
             'priors="auto" compares the likelihoods of one linear System, so it takes no function, '
             "loss, NonlinearSystem or Switched. State the priors with with_priors."
         )
+    if not system.p:
+        raise ModelError('priors="auto" is for unknown inputs, and the system has none. Omit it.')
+
+
+def _spelt_out(frozen: Any, system: System) -> list[Any]:
+    """With "priors" standing for those that the system has now."""
+    names = (
+        list(frozen) if isinstance(frozen, Iterable) and not isinstance(frozen, str) else [frozen]
+    )
+    stated = [name for name, prior in zip(system.inputs, system.priors, strict=True) if prior]
+    return [name for name in names if name != "priors"] + stated * ("priors" in names)
 
 
 def _chosen(
     system: Any, records: Records, frozen: Any, movable: tuple[bool, bool], show: Any
 ) -> tuple[System, dict[str, Any]]:
     """The system with a prior on each input, and the fields of a Fit that report on them."""
-    stems = {name.split(".")[0] for name in np.ravel(list(np.atleast_1d(frozen))).astype(str)}
-    free = [i for i, name in enumerate(system.inputs) if not stems & {name, "priors"}]
+    stems = {*frozen, *(str(name).rpartition(".")[0] for name in frozen)}
+    free = [i for i, name in enumerate(system.inputs) if name not in stems]
     call = arguments.call(system, records.y, records.u, records.x0, records.P0)
     plain, y, u, _, _ = screening.unwrapped(call, None)
     records = records._replace(y=np.asarray(y), u=np.asarray(u))
     found, candidates, remarks = automatic.choose(plain, records, free, movable, show)
-    chosen = unread.emptied(system._with(Q=found.Q, R=found.R, priors=found.priors), system)
+    chosen = unread.emptied(
+        system._with(Q=found.Q, R=found.R, priors=found.priors, outliers=found.outliers), system
+    )
     return chosen, {"candidates": tuple(candidates), "_remarks": tuple(remarks)}
 
 

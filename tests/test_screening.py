@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jaxuise as ju
-from jaxuise.estimators import screening
-from tests.systems import assert_close
+from jaxuise.estimators import sifting
+from tests.systems import assert_close, random_case
 from tests.test_filter import assert_equals_batch, run
 
 CAUSAL = [ju.ulise, ju.plise, functools.partial(ju.smooth, lag=3)]
@@ -17,7 +17,7 @@ CART = {"A": [[1, 0.1], [0, 1]], "G": [[0.005], [0.1]], "C": np.eye(2), "Q": 1e-
 
 @pytest.fixture(autouse=True)
 def nothing_spent():
-    screening._spent.clear()
+    sifting._spent.clear()
 
 
 def drawn(system, d, seed=0, x0=None):
@@ -168,6 +168,14 @@ def test_many_turns_cost_float32_no_digits():
     assert rms(wrapped(found.x[:, 0] - x[:, 0]) / found.x_std[:, 0]) == pytest.approx(1, abs=0.15)
 
 
+def test_jumps_do_not_slip_a_turn():
+    system = ju.System(A=1, G=1, C=1, Q=1e-8, R=1e-3).with_priors({0: ju.Jumps(1e-4)})
+    _, y = drawn(system, np.repeat([0, 1, -1], 12))
+    y[18:22] = np.nan
+    found = ju.smooth(system.replace(angles=["x1", "y1"]), wrapped(y))
+    assert_same_but_for_turns(found, ju.smooth(system, y), 1e-4)
+
+
 def both(steps=40):
     system, d, x0 = turning("a gyro")
     system = system.with_priors({0: ju.White(0.02)}).with_outliers()
@@ -193,10 +201,38 @@ def test_a_wild_gyro_does_not_turn_the_compass():
     assert_close(running.state.numbers, state.numbers, 1e-9)
 
 
+def changing():
+    """Every matrix varies, R is correlated, and one reading has no variance."""
+    case = random_case(0, l=5, rank=None, varying="ABCDGHQR", gaps=0.1, steps=12)
+    case.y[3, 0], case.y[6, 2] = np.nan, 500
+    case.matrices["R"][3, 0], case.matrices["R"][3, :, 0] = np.nan, np.nan
+    return case.system.replace(angles=["y2", "x1"]).with_outliers(), case
+
+
+def test_a_changing_system_with_known_inputs():
+    system, case = changing()
+    found, running = (
+        ju.ulise(system, case.y, case.u, **case.start),
+        ju.online.Filter(system, **case.start),
+    )
+    assert found.outliers[6, 2]
+    assert_equals_batch(running, run(running, case.y, case.u), found, 1e-7)
+
+
+@pytest.mark.slow
+def test_a_changing_system_under_jit():
+    system, case = changing()
+    traced = jax.jit(lambda system, y: ju.ulise(system, y, case.u, **case.start, missing=True))
+    found = traced(system, case.y)
+    assert_same_but_for_turns(found, ju.ulise(system, case.y, case.u, **case.start), 1e-7)
+    spoilt = traced(system, np.where(np.arange(12)[:, None] == 5, np.inf, case.y))
+    assert spoilt.status == ju.Status.BAD_DATA
+
+
 def test_a_long_record_is_screened_by_a_compiled_pass(monkeypatch):
     system, y, start, _ = both()
     expected = ju.ulise(system, y, **start)
-    monkeypatch.setattr(screening, "_PRICE", 0)
+    monkeypatch.setattr(sifting, "_PRICE", 0)
     found = ju.ulise(system, y, **start)
     assert_same_but_for_turns(found, expected, 1e-9)
     np.testing.assert_array_equal(found.outliers, expected.outliers)

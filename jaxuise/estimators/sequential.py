@@ -130,6 +130,8 @@ def _run(static: _Static, recursion: Recursion, fixed: Any, start: Any, y: Array
     if not static.gaps:
         y = jnp.where(jnp.isnan(y), np.inf, y)
     samples = Sample(jnp.arange(len(y), dtype=np.int32), y, u, jnp.roll(u, 1, axis=0))
+    if options.differentiable and options.unrolled:  # a long record keeps only its carries
+        step = jax.checkpoint(step, prevent_cse=False)  # pyright: ignore
     carry, found = kernels.scan(options, step, carry, samples)
     bad = jnp.isinf(y).any(1) | ~jnp.isfinite(u).all(1)
     found = found._replace(status=jnp.where(bad, np.int32(Status.BAD_DATA), found.status))

@@ -105,8 +105,10 @@ class _Bench:
             exact = np.log(voigt_profile(value, np.sqrt(variance), 1))
             exact += (np.log(2 * np.pi / pulls.information) + value * pulls.pull) / 2
         exact = np.where(inflation * pulls.information > 1e-9, exact, 0)
-        terms = np.where(found.tails.of_input, exact, found.tails.penalty(inflation))
-        total = found.log_likelihood + terms.sum(where=found.of_tails(found.present))
+        # Noises that each could explain the same misfit must not all be credited with it.
+        cauchy = found.of_tails(found.present) & found.tails.of_input
+        gains = np.minimum(exact - found.tails.penalty(inflation), 1)[cauchy]
+        total = found.bound + min(gains.sum(), 0.42 * gains.size)
         parameters = len(jax.tree.leaves([system.priors[i] for i in self.free]))
         return float(np.nan_to_num(total, nan=-np.inf)) - parameters * math.log(self.steps) / 2
 

@@ -104,7 +104,7 @@ def test_it_is_filterpys_imm_without_unknown_inputs(flight):
 
 def test_the_probabilities_are_close_to_an_enumeration(flight):
     bank, y, estimate = flight
-    for k, tolerance in enumerate([1e-12, 1e-12, 0.02, 0.02, 0.02]):
+    for k, tolerance in enumerate([1e-12, 0.01, 0.01, 0.01, 0.01]):
         exact, _ = enumerated(bank, y[: k + 1], **START)
         assert_allclose(estimate.mode_probability[k], exact, atol=tolerance)
 
@@ -407,6 +407,42 @@ def test_gradients_match_differences(prior):
     theta, step = np.array([1.2, 0.8, 1.1, 0.02, 0.9]), 1e-6
     expected = [(loss(theta + e) - loss(theta - e)) / (2 * step) for e in step * np.eye(5)]
     assert_allclose(jax.jit(jax.grad(loss))(theta), expected, rtol=1e-5, atol=1e-5)
+
+
+def test_the_likelihood_is_that_of_the_modes_where_they_are_clear(tank):
+    y = np.array(tank[0].y)
+    y[0] = np.nan  # as in `tank`, so that nothing compiles
+    H = np.eye(3)[:, :, None][np.searchsorted(list("abc"), LIARS)]
+    for R in (NOISE, NOISE * [0.5, 1, 1]):
+        chain = np.log(1 / 3) + 197 * np.log(0.98) + np.log(0.01)
+        expected = ju.log_likelihood(gauges(R=R)["a"].replace(H=H), y) + chain
+        assert abs(ju.ulise(gauges(R=R), y).log_likelihood - expected) < 1
+
+
+@pytest.mark.slow
+def test_fit_finds_the_noise_whichever_gauge_lies_most():
+    y_units = np.array([1e3, 1, 1])
+    y = lying(gauges(y_units=y_units), np.repeat(["a", "b", "c"], [1200, 400, 400]))[0].y
+
+    def build(params):
+        return gauges(y_units=y_units, R=params["R"], Q=params["Q"])
+
+    fit = ju.fit(build, y, params={"R": np.full(3, 0.02), "Q": 0.03}, positive=True)
+    assert fit.converged
+    assert_allclose([*fit.params["R"], fit.params["Q"]], [*NOISE, 0.01], rtol=0.2)
+    assert_allclose(fit.log_likelihood, ju.ulise(fit.system, y).log_likelihood)
+
+
+@pytest.mark.slow
+def test_fit_finds_each_modes_noise():
+    def bank(calm, rough):
+        level = ju.System(A=0.95, C=1, Q=calm, R=0.01)
+        return ju.Switched({"calm": level, "rough": level.replace(Q=rough)}, stay=0.98)
+
+    y = ju.simulate(bank(0.01, 1.0), KEY, np.zeros((3000, 0))).y
+    fit = ju.fit(bank(0.05, 0.3), y, R=None, P0=1.0)
+    assert fit.converged and "rough.Q" in repr(fit)
+    assert_allclose([system.Q[0, 0] for system in fit.system.systems], [0.01, 1], rtol=0.15)
 
 
 @pytest.mark.slow

@@ -50,6 +50,7 @@ class Switched(Extension):
     _yardstick: Float[Array, "l l"]  # see fairness.py
     _path: Int[Array, " T"] | None  # the modes of a simulation
     modes: tuple[str, ...] = eqx.field(static=True)
+    _anchored: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -65,7 +66,9 @@ class Switched(Extension):
             chain.transition_matrix(self.modes, stay, transition)
         )
         self.initial = validation.on_device(chain.initial_probabilities(self.modes, initial))
-        self._yardstick, self._path = fairness.yardstick(self.systems), None
+        self._yardstick, self._anchored, self._path = fairness.yardstick(self.systems), False, None
+
+    __iter__ = None  # or Python would iterate by `__getitem__`
 
     def __getitem__(self, mode: str) -> System:
         if mode not in self.modes:
@@ -90,6 +93,22 @@ class Switched(Extension):
         """The known inputs of all the modes, in the order of the columns of u."""
         return union(self.systems, "controls")
 
+    @property
+    def n(self) -> int:
+        return len(self.states)
+
+    @property
+    def m(self) -> int:
+        return len(self.controls)
+
+    @property
+    def p(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def l(self) -> int:  # noqa: E743
+        return len(self.outputs)
+
     def __repr__(self) -> str:
         lines = (f"    {name!r}: {self[name]!r},\n" for name in self.modes)
         return f"Switched({{\n{''.join(lines)}}})"
@@ -106,8 +125,7 @@ class Switched(Extension):
         return self._with(systems=systems, _yardstick=fairness.yardstick(systems))
 
     def _beside(self, start: Self) -> Self:
-        """W follows the noise, so a fit would shrink a sensor's R to make its faults cheaper."""
-        return self._with(_yardstick=start._yardstick)
+        return self._with(_yardstick=start._yardstick, _anchored=True)
 
     def _with(self, **fields: Any) -> Self:
         bank = object.__new__(type(self))
@@ -126,7 +144,7 @@ class Switched(Extension):
             )
         call, swept, codes = self._sweep(request, y, u, x0, P0, missing)
         varying = any(getattr(each, M).ndim == 3 for each in self.systems for M in "CGH")
-        width = max(len(self.outputs) - (0 if varying else self.systems[0].priors.count(None)), 0)
+        width = max(self.l - (0 if varying else self.systems[0].priors.count(None)), 0)
         if self._diverges(warn=not validation.is_traced(codes)):
             status = jnp.where(codes.status == 0, np.int32(Status.DIVERGING), codes.status)
             codes = codes._replace(status=status)
@@ -156,7 +174,8 @@ class Switched(Extension):
         return call, swept, codes
 
     def _bank(self, systems: Iterable[System], *, steady: bool = False, faulty: Any = 0) -> Bank:
-        return Bank(tuple(systems), self.transition, self.initial, self._yardstick, steady, faulty)
+        given = tuple(systems), self.transition, self.initial, self._yardstick
+        return Bank(*given, steady, self._anchored, faulty)
 
     def _require_sound(self, *, filters: bool) -> None:
         for name, system in zip(self.modes, map(unread.filled, self.systems), strict=True):
@@ -203,7 +222,7 @@ class Switched(Extension):
             self._require_sound(filters=True)
             self._diverges(warn=True)
         bank = self._bank(map(unread.filled, self.systems))
-        return sequential.init(self._online(), bank, start, len(self.controls))
+        return sequential.init(self._online(), bank, start, self.m)
 
     def _step(
         self, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
@@ -220,12 +239,11 @@ class Switched(Extension):
             if int(update.status) == Status.BAD_DATA:
                 samples.fail(outline, state.step, sample, Status.BAD_DATA)
             self._report(update.status, state.step, systems)
-            diagnosis.warn_of_rounding(systems[0], sample.y)
         return after, update
 
     def _latest(self, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
         bank = self._bank(unread.filled_at(system, state.step) for system in self.systems)
-        return sequential.latest(self._online(), bank, state, len(self.controls))
+        return sequential.latest(self._online(), bank, state, self.m)
 
     # Simulation.
 

@@ -12,6 +12,11 @@ measured by what they do to the outputs. It cancels between modes that have the 
 
 After an unknown start or a gap, a mode may have fewer innovations than another. Each that it lacks
 is scored as an average one would be, at -½ (1 + log 2π).
+
+W follows Q and R, so a likelihood that kept these handicaps would reward a small R for making a
+sensor's faults cheap. The one that is reported gives back their expected value, and is the plain
+restricted likelihood wherever the mode is clear. A fit instead holds W at its start and keeps them,
+which is free of units where the mode is in doubt too.
 """
 
 import math

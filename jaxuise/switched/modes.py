@@ -119,6 +119,7 @@ def outline(systems: Sequence[System]) -> System:
     timed = max(systems, key=lambda system: (system.dt is not None, system.steps or 0))
     sizes = {"B": (first.n, len(controls)), "D": (first.l, len(controls))}
     sizes |= {"G": (first.n, len(inputs)), "H": (first.l, len(inputs))}
+    steps = {M: max(getattr(system, M).shape[:-2] for system in systems) for M in sizes}
     priors = {
         name: prior
         for system in systems
@@ -131,7 +132,7 @@ def outline(systems: Sequence[System]) -> System:
         )
     ]
     return first._with(
-        **{name: np.zeros(size, np.float32) for name, size in sizes.items()},
+        **{M: np.broadcast_to(np.float32(0), steps[M] + sizes[M]) for M in sizes},
         _dt=timed._dt,
         inputs=inputs,
         controls=controls,

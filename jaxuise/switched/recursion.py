@@ -21,10 +21,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxuise.core import loops
-from jaxuise.core.algebra import algebra_for
+from jaxuise.core import checks, loops
+from jaxuise.core.algebra import Roots, algebra_for
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.linalg import dot, identity, root
+from jaxuise.core.precision import ROUNDING_ALLOWED
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.status import Status, worst
 from jaxuise.core.units import Units, natural_units
@@ -110,6 +111,7 @@ class Bank(Recursion):
     initial: Float[Array, " M"]
     yardstick: Float[Array, "l l"]
     steady: bool = eqx.field(static=True)  # whether A, G, C and H are the same at every step
+    anchored: bool = eqx.field(static=True)  # whether the yardstick stays as the noise changes
     faulty: Int[Array, ""] | int = 0  # a status that has been found already
 
     def prepare(self, options: Options) -> tuple[_Fixed, Int[Array, ""]]:
@@ -181,13 +183,16 @@ class Bank(Recursion):
 
         rest = log_weights, fixed.stationary, slots.walks, slots.dropped
         after, found = _each(advance, steps, arranged, carry.beliefs, carry.units, *rest)
-        scores = predicted + found.log_likelihood
-        if arranged.handicap is not None:
-            scores += arranged.handicap - arranged.handicap.mean()
-        log_probability, log_likelihood = _normalised(scores)
+        scores = predicted + jnp.maximum(found.log_likelihood, _NEVER)  # a square may overflow
+        handicaps = jnp.zeros_like(scores) if arranged.handicap is None else arranged.handicap
+        handicaps -= handicaps.mean()
+        log_probability, log_likelihood = _normalised(scores + handicaps)
+        if not self.anchored:  # see fairness.py
+            log_likelihood -= (jnp.exp(log_probability) * handicaps).sum()
 
         innovation = loops.take(found.innovation, _likeliest(log_probability))
-        result = Found(None, None, innovation, log_likelihood, found.status.max())
+        status = _with_rounding(options, found.status.max(), steps.R, sample.y)
+        result = Found(None, None, innovation, log_likelihood, status)
         if options.filters:
             weights, early = mixing.shares(log_probability), slots.as_inputs(early)
             x = mixing.combined(weights, found.x)
@@ -240,6 +245,14 @@ class Bank(Recursion):
 
 def _noise(spread: Array) -> Belief:
     return Belief(None, spread, None, None)  # pyright: ignore[reportArgumentType]
+
+
+def _with_rounding(options: Options, status: Array, R: Array, y: Array) -> Int[Array, ""]:
+    """`IMPRECISE` if all else is sound, but float32 cannot hold a reading beside its noise."""
+    if y.dtype != np.float32 or options.differentiable:
+        return status
+    coarse = checks.rounding(abs(y), jnp.diag(Roots.variances(R).min(0))) > ROUNDING_ALLOWED
+    return jnp.where(coarse.any() & (status == 0), np.int32(Status.IMPRECISE), status)
 
 
 def _leaves_open(options: Options, steps: Matrices) -> bool:

@@ -9,8 +9,11 @@ from pathlib import Path
 
 # By module. They are imported late, because JAX reads its device and precision on import.
 _BENCHMARKS = {
-    "speed": "batch long large varying gaps smoother smoother_growth online batch_memory "
-    "long_memory",
+    "speed": "batch batch_means long large large_means varying gaps multirate structure smoother "
+    "smoother_growth online batch_memory long_memory",
+    "online": "running running_slow_sensor running_gaps running_varying",
+    "iterated": "bounded sparse",
+    "switched": "switched",
     "first": "first_call first_smooth second_length first_gradient command",
     "studies": "monte_carlo million",
     "learning": "gradient gradient_memory fit",

@@ -35,6 +35,25 @@ def jaxuise(work: Work, *, smooth: bool = False) -> Call:
     return call
 
 
+def jaxuise_means(work: Work) -> Call:
+    """Jitted, with the system closed over, for the filtered means alone."""
+    system, start = work.system(), work.start()
+    run = jax.jit(lambda y: (ju.ulise(system, y, **start).x,))
+    return functools.partial(run, jax.device_put(work.y))
+
+
+def dynamax_means(work: Work) -> Call:
+    """The same for dynamax."""
+    model = work.augmented()
+
+    def one(y: jax.Array) -> Any:
+        return (dynamax_run(jax.tree.map(jnp.asarray, model), y)[0][:, : work.n],)
+
+    return functools.partial(
+        jax.jit(jax.vmap(one) if work.y.ndim == 3 else one), jax.device_put(work.y)
+    )
+
+
 def floor(work: Work) -> Call:
     """A jitted copy that reads y and writes arrays of the sizes that `ulise` returns."""
     (l, n), p = work.model.C.shape, work.d.shape[1]

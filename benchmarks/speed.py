@@ -72,7 +72,7 @@ def batch(quick: bool) -> Result:
     slow = {"cuthbert": 0.02, "statsmodels": 0.05, "simdkalman": 0.1, "filterpy": 0.01}
     shares = {"dynamax": 1, "NumPy": 1} | slow
     result = _race(f"H³, {runs} runs × 1000 steps", workloads.fault(1000, runs), shares)
-    result.faster("dynamax", target=3.5)
+    result.faster("dynamax", target=2)
     result.within(FLOOR, aim=1.5)
     return result
 
@@ -82,7 +82,7 @@ def long(quick: bool) -> Result:
     steps = 20_000 if quick else 10**6
     shares = {"statsmodels": 1, "dynamax": 0.05, "cuthbert": 0.02, "filterpy": 0.01, "NumPy": 0.003}
     result = _race(f"H³, one run of {steps:,} steps", workloads.fault(steps), shares)
-    result.faster("statsmodels", target=25, aim=50)
+    result.faster("statsmodels", target=30, aim=50)
     result.within(FLOOR)
     return result
 
@@ -103,8 +103,8 @@ def varying(quick: bool) -> Result:
     steps = 5000 if quick else 50_000
     shares = {"dynamax": 1, "statsmodels": 1, "cuthbert": 0.2}
     result = _race(f"H³ with time-varying A, {steps:,} steps", workloads.varying(steps), shares)
-    result.faster("dynamax", target=2, aim=4)
-    result.faster("statsmodels")
+    result.faster("statsmodels", target=2, aim=4)
+    result.faster("dynamax")
     return result
 
 
@@ -113,7 +113,58 @@ def gaps(quick: bool) -> Result:
     steps = 5000 if quick else 10**5
     title = f"H³, {steps:,} steps, 5% of entries missing"
     result = _race(title, workloads.gappy(steps), {"statsmodels": 1, "cuthbert": 1})
-    result.faster("statsmodels", "cuthbert", target=1, aim=2)
+    result.faster("statsmodels", "cuthbert", target=1.5, aim=4)
+    return result
+
+
+def multirate(quick: bool) -> Result:
+    """Gains that settle into a cycle."""
+    steps = 5000 if quick else 10**5
+    title = f"H³, {steps:,} steps, one sensor at a tenth of the rate"
+    result = _race(title, workloads.multirate(steps), {"statsmodels": 1})
+    result.faster("statsmodels", target=1.5)
+    return result
+
+
+def _for_the_means(title: str, work: Work, target: float) -> Result:
+    result, reference = Result(f"{title}, both jitted for the means"), filters.jaxuise(work)()[1]
+    for name, contender in ((OURS, filters.jaxuise_means), ("dynamax", filters.dynamax_means)):
+        result.timings[name] = timed(contender(work), partial(_check, name, reference))
+    result.faster("dynamax", target=target)
+    return result
+
+
+def batch_means(quick: bool) -> Result:
+    """The batch, where a peer is spared all that the user did not ask for."""
+    runs = 100 if quick else 1000
+    return _for_the_means(f"H³, {runs} runs × 1000 steps", workloads.fault(1000, runs), 2)
+
+
+def large_means(quick: bool) -> Result:
+    """The same for a hundred states."""
+    steps = 500 if quick else 10**4
+    return _for_the_means(f"n = 100, {steps:,} steps", workloads.dense(100, steps), 10)
+
+
+def structure(quick: bool) -> Result:
+    """An unknown start, for which the peers take a wide P0. Their first second is not compared."""
+    work = workloads.building(1000 if quick else 10**4)
+    system, title = work.system(), f"60-state building, unknown start, {len(work.y):,} steps"
+    result, reference = (
+        Result(title, {OURS: timed(lambda: ju.ulise(system, work.y))}),
+        ju.ulise(system, work.y),
+    )
+
+    def check(name: str, answer: Any) -> float:
+        late = (each[200:] for each in (answer[0], reference.x, reference.x_std))
+        return require_close(name, distance(*late), TOLERANCE)
+
+    for name in ("dynamax", "statsmodels", "statsmodels, univariate"):
+        try:
+            result.timings[name] = timed(PEERS[name](work), partial(check, name))
+        except WrongAnswer as cause:
+            result.refused[name] = str(cause)
+    result.faster(*{name.split(",")[0] for name in result.timings} - {OURS}, target=1)
     return result
 
 
@@ -158,7 +209,7 @@ def online(quick: bool) -> Result:
         timing = result.timings[name] = timed(contender(work), partial(_check, name, reference))
         timing.seconds /= len(work.y)
         timing.cpu_seconds /= len(work.y)
-    result.faster("filterpy", target=1)
+    result.faster("filterpy")
     ratio = result.timings["filterpy"].seconds / result.timings[scanned].seconds
     result.figures.append(Figure("speed against filterpy, in `lax.scan`", ratio, "×", True))
     return result

@@ -88,6 +88,29 @@ def gappy(steps: int) -> Work:
     return work._replace(y=np.where(absent, np.nan, work.y))
 
 
+def multirate(steps: int) -> Work:
+    """H³ with its last sensor read at every tenth step."""
+    work = fault(steps)
+    work.y[np.arange(steps) % 10 != 0, -1] = np.nan
+    return work
+
+
+def building(steps: int) -> Work:
+    """30 storeys at 200 Hz, pushed at the roof. Six floors measure displacement and acceleration."""
+    stiffness = 1500 * (
+        2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)
+    )  # over the mass, in 1/s²
+    stiffness[-1, -1] /= 2
+    A = np.block(
+        [[np.zeros((30, 30)), np.eye(30)], [-stiffness, -0.1 * np.eye(30) - 2e-3 * stiffness]]
+    )
+    G, floors = np.eye(60)[:, -1:], np.arange(4, 30, 5)
+    C, H = np.vstack([np.eye(60)[floors], A[30 + floors]]), np.vstack([G[floors], G[30 + floors]])
+    noise = {"Q": np.repeat([0, 1e-4], 30), "R": np.repeat([1e-8, 1e-4], 6)}
+    system = ju.discretize(A=A, G=G, C=C, H=H, **noise, dt=0.005)
+    return _simulated(Model.of(system), np.sin(0.05 * np.arange(steps))[:, None], None)
+
+
 def dense(n: int, steps: int) -> Work:
     """A random system with spectral radius 0.9, 20 outputs, 4 inputs, and H of rank 2."""
     rng, l, p = np.random.default_rng(0), 20, 4

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxuise as ju
-from jaxuise.engine import device, host, means, threads
+from jaxuise.engine import cycles, device, host, means, stretches, threads
 from tests.blue import blue
 from tests.compilations import compilations
 from tests.systems import assert_close, assert_matches, assert_same, plain, random_case
@@ -119,11 +119,13 @@ def test_stretches_on_several_cores_join_up(forgets, monkeypatch):
     system, y = ju.examples.fault(3).system if forgets else constant, record(2, 1600, 5)
     y[:, record(1600, 5) > 1.7] = np.nan
     monkeypatch.setattr(threads, "cores", lambda: 1)
-    monkeypatch.setattr(host, "_PRICE", 800)
-    monkeypatch.setattr(host, "_OVERLAP", 128)
-    expected, agree, verdicts = ju.ulise(system, y), host._agree, []
+    monkeypatch.setattr(stretches, "_SHORTEST", 400)
+    monkeypatch.setattr(stretches, "_OVERLAP", 128)
+    expected, agree, verdicts = ju.ulise(system, y), stretches._agree, []
     monkeypatch.setattr(threads, "cores", lambda: 3)
-    monkeypatch.setattr(host, "_agree", lambda *two: verdicts.append(agree(*two)) or verdicts[-1])
+    monkeypatch.setattr(
+        stretches, "_agree", lambda *two: verdicts.append(agree(*two)) or verdicts[-1]
+    )
     assert_same(ju.ulise(system, y), expected, 1e-11)
     assert verdicts == [forgets] * 2
 
@@ -137,3 +139,14 @@ def test_settled_rows_are_written_in_tiles(shape, float32):
         assert_same(found, ju.ulise(system, y, P0=1), 1e-6)
     last = (-1,) * (len(shape) - 1)
     assert_close(found.x[last][:300], plain("ulise", system, y[last][:300], None, P0=1).x, 1e-5)
+
+
+@pytest.mark.parametrize("method, every", [("ulise", 10), ("plise", 3), ("ulise", 40)])
+def test_gains_settle_into_the_cycle_of_a_slower_sensor(method, every, monkeypatch):
+    system, y = ju.examples.fault(3).system.replace(B=record(5, 1)), record(2, 1003, 5)
+    y[:, np.arange(1003) % every != 0, 4] = y[:, 700] = np.nan
+    monkeypatch.setattr(host, "_PRICE", np.inf)
+    settled, found = cycles.settled, []
+    monkeypatch.setattr(cycles, "settled", lambda *a: found.append(settled(*a)) or found[-1])
+    both(method, system, y, record(1003, 1))
+    assert any(each is not None for each in found)

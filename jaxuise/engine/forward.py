@@ -103,7 +103,18 @@ def advance(
     own, counted = slice(l, l + n + p), segment.counted
     estimates = options.layout.states if options.filters else n + p
     wanted = [slice(own.stop, own.stop + estimates), slice(own.stop + estimates, None)]
-    if frozen:
+    if segment.cycle is not None:
+        cycle, calm = segment.cycle, counted
+        response, turns = (
+            means.response(options, cycle.transfer, own),
+            segment.length // len(cycle[0]),
+        )
+        mean, (white, *rows) = means.frozen(
+            options, response, own, [slice(0, l), *wanted], state.mean, segment.data
+        )
+        made = jax.tree.map(lambda leaf: np.tile(leaf.T, turns).T, cycle._replace(transfer=None))
+        density = made.log_density.sum()
+    elif frozen:
         assert state.last is not None
         made, calm = jax.tree.map(lambda leaf: leaf[None], state.last), counted
         # Under the filters' rank condition, no lasting step has more innovations than are reported.

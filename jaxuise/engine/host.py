@@ -8,7 +8,6 @@ for pieces of a fixed length, so that a record of another length compiles nothin
 import collections
 import contextlib
 import functools
-import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -20,9 +19,10 @@ from threadpoolctl import ThreadpoolController
 
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.problem import Options
-from jaxuise.engine import backward, forward, sweeps, threads
+from jaxuise.engine import backward, cycles, forward, stretches, sweeps
 from jaxuise.engine.forward import Filtered
 from jaxuise.engine.means import BLOCK
+from jaxuise.engine.outputs import Outputs
 from jaxuise.engine.segments import Segment, footprint
 
 _SHORT = 32  # steps in NumPy, before it is asked again whether the gains have settled
@@ -32,8 +32,6 @@ _KEPT = 2**24  # numbers that a pass forward leaves for the pass back
 _PRICE = 8000  # steps in NumPy that take as long as a compilation
 _PLANNING = 6  # what a step counts for if it has to be planned too
 _PASSES = 20  # and if it is part of an iteration, whose further passes are sure to come
-_OVERLAP = 1024  # steps in which a stretch is to forget its start
-_SAME = 1e-12  # in standard deviations
 
 _spent: collections.Counter[Any] = collections.Counter()  # steps in NumPy, by kind of problem
 
@@ -75,11 +73,18 @@ class _Sweep:
     def __init__(self, options: Options, record: Segment) -> None:
         # The start is in the carry, so systems that differ only there share what is compiled.
         options = options._replace(layout=options.layout._replace(unknown_start=()))
-        self.options, self.record, self.results = options, record, None
-        self.changes = np.append(np.flatnonzero(~record.repeats), record.length)
+        self.options, self.record, self.outputs = options, record, Outputs(options, record.length)
+        self.period, repeats = cycles.period(options, record), record.repeats
+        if self.period > 1:
+            places = record.plans.places  # pyright: ignore[reportOptionalMemberAccess]
+            repeats = np.pad(places[self.period :] == places[: -self.period], (self.period, 0))
+        self.block = self.period * math.ceil(BLOCK / self.period)
+        self.changes = np.append(np.flatnonzero(~repeats), record.length)
+        self.settling = np.append(np.cumsum(np.diff(self.changes).clip(max=_SHORT)[::-1])[::-1], 0)
         self.piece = int(np.clip(_NUMBERS // footprint(options, record), _SHORT, _PIECE))
-        room = _NUMBERS * (16 if options.filters else 1)  # a filter writes its rows in place
-        self.longest = max(room // footprint(options, record, frozen=True), 4 * BLOCK)
+        in_place = options.filters and self.period == 1
+        room = _NUMBERS * (16 if in_place else 1)
+        self.longest = max(room // footprint(options, record, frozen=True), 4 * self.block)
         shapes = tuple((M.ndim, *M.shape[-2:]) for M in record.matrices)
         self.kind = (
             options,
@@ -94,18 +99,34 @@ class _Sweep:
         """`tapered` pieces shrink towards a change, where a pass back has yet to settle."""
         later = np.searchsorted(self.changes, start)
         steady = min(int(self.changes[later]), end) - start
-        length = min(steady // 2 if tapered else steady, self.longest) // BLOCK * BLOCK
+        length = min(steady // 2 if tapered else steady, self.longest) // self.block * self.block
         if settled and length >= (_SHORT // 2 if tapered else BLOCK):
             return _Piece(start, start + length, True, False)
         left = end - start
-        ahead = left if self.record.matrices.varies() else _SHORT * (len(self.changes) - later - 1)
+        ahead = self.unsettled(later)
         cost = _PLANNING if self.record.plans is None else 1
         passes = _PASSES if self.options.pulls else 1
         if _spent[self.kind] + cost * min(ahead, left) * passes >= _PRICE:
             _spent[self.kind] = _PRICE
             return _Piece(start, start + min(self.piece, left), False, True)
-        _spent[self.kind] += cost * min(_SHORT, left)
-        return _Piece(start, start + min(_SHORT, left), False, False)
+        short = min(max(_SHORT, 2 * self.block), left)
+        _spent[self.kind] += cost * short
+        return _Piece(start, start + short, False, False)
+
+    def unsettled(self, later: Any) -> int:
+        """About how many steps will have gains of their own, from this change on."""
+        if self.record.matrices.varies():
+            return self.record.length
+        return int(self.settling[later])
+
+    def _cycle(self, carry: Filtered, start: int, end: int) -> Any:
+        """The settled gains of the block at `start`, or None."""
+        later = np.searchsorted(self.changes, start)
+        age = start - self.changes[later - 1] if later else 0
+        if min(self.changes[later], end) - start < 4 * self.block or age < self.block:
+            return None
+        block = self.segment(_Piece(start, start + self.block, False, False))
+        return cycles.settled(self.options, sweeps.without_gains(carry), block, age)
 
     @functools.cached_property
     def _plans_on_device(self) -> Any:
@@ -132,92 +153,31 @@ class _Sweep:
             np.asarray, _jitted(function)(self.options._replace(unrolled=True), False, *operands)
         )
 
-    def advance(self, function: Any, piece: _Piece, carry: Any) -> Any:
+    def advance(self, function: Any, piece: _Piece, carry: Any, **more: Any) -> Any:
         carry = carry if piece.frozen else sweeps.without_gains(carry)
-        return self.run(function, piece, carry, self.segment(piece))
+        return self.run(function, piece, carry, self.segment(piece)._replace(**more))
 
-    def onward(
-        self, stage: sweeps.Stage, carry: Any, start: int, end: int, *, keep: bool = True
-    ) -> Any:
+    def onward(self, stage: sweeps.Stage, carry: Any, start: int, end: int, keep: bool) -> Any:
         """The carry after these steps, whose results are written if they are to `keep`."""
-        while start < end:
-            piece = self.next(start, end, sweeps.settled(self.options, carry))
-            segment, start = self.segment(piece), piece.end
-            if keep and piece.frozen and self.options.filters and self.results:
-                x, d, innovation = self.results
-                own, late = np.s_[:, piece.start : start], np.s_[:, piece.start - 1 : start - 1]
-                segment = segment._replace(into=(innovation[own], x.value[own], d.value[late]))
-            carry = carry if piece.frozen else sweeps.without_gains(carry)
-            carry, parts = self.run(stage, piece, carry, segment)
-            if keep:
-                self.write(piece, parts)
+        with _in_float64():
+            while start < end:
+                cycle = self._cycle(carry, start, end) if self.period > 1 else None
+                settled = bool(cycle) if self.period > 1 else sweeps.settled(self.options, carry)
+                piece = self.next(start, end, settled)
+                in_place = keep and piece.frozen and not cycle
+                into, start = self.outputs.places(*piece[:2]) if in_place else None, piece.end
+                carry, parts = self.advance(stage, piece, carry, cycle=cycle, into=into)
+                if keep:
+                    self.outputs.write(*piece[:2], parts)
         return carry
-
-    def seams(self) -> list[int]:
-        """Where to cut a long record whose gains do not settle, for a stretch on each core."""
-        steps, overlap = self.record.length, min(self.piece, _OVERLAP)
-        unsettled = steps if self.record.matrices.varies() else _SHORT * len(self.changes)
-        count = min(threads.cores(), min(unsettled, steps) // max(_PRICE // 2, 4 * overlap))
-        if count < 2 or self.options.lag is not None:
-            return [0, steps]
-        return np.linspace(0, steps, count + 1, dtype=int).tolist()
-
-    def write(self, piece: _Piece, parts: Any) -> None:
-        if self.results is None:
-            self.results = jax.tree.map(self._blank, parts)
-        copies = []
-        for whole, part, late in zip(self.results, parts, sweeps.delays(self.options), strict=True):
-            start, end = max(piece.start - late, 0), max(piece.end - late, 0)
-            for old, new in zip(*map(jax.tree.leaves, (whole, part)), strict=True):
-                rows = new[:, start + late - piece.start : end + late - piece.start]
-                if not np.may_share_memory(old, new):
-                    copies.append((old[:, start:end], rows))
-        large = sum(new.size for _, new in copies) > _NUMBERS // 8
-        list((threads.mapped if large else map)(lambda both: np.copyto(*both), copies))
-
-    def _blank(self, part: np.ndarray) -> np.ndarray:
-        """Aligned, so that JAX can take it over without a copy."""
-        shape = len(part), self.record.length, *part.shape[2:]
-        dtype = part.dtype if self.options.pulls else self.options.precision
-        memory = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
-        return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
 def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -> Any:
     """The last carry, and (x, d, innovation), each moved up by its delay."""
     sweep = _Sweep(options, record)
-    seams, overlap = sweep.seams(), min(sweep.piece, _OVERLAP)
-    if len(seams) == 2:
-        return sweep.onward(stage, carry, *seams), sweep.results
-    # A stable filter forgets its start. So each core begins a little early, from a guess, and its
-    # stretch stands if by the seam it has come to agree with the stretch before.
-    carry = sweep.onward(stage, carry, 0, overlap)
-    guess = carry._replace(settling=carry.settling._replace(settled=np.False_))
-    stretches = list(itertools.pairwise([overlap, *seams[1:]]))
-
-    def guessed(stretch: tuple[int, int]) -> tuple[Filtered, Filtered]:
-        early = max(stretch[0] - overlap, overlap)
-        with _in_float64():
-            before = sweep.onward(stage, guess, early, stretch[0], keep=False)
-            return before, sweep.onward(stage, before, *stretch)
-
-    for stretch, (before, after) in zip(stretches, threads.mapped(guessed, stretches), strict=True):
-        if before is guess or _agree(before, carry):
-            gained = after.log_likelihood - before.log_likelihood
-            carry = after._replace(log_likelihood=carry.log_likelihood + gained)
-        else:
-            carry = sweep.onward(stage, carry, *stretch)
-    return carry, sweep.results
-
-
-def _agree(first: Filtered, second: Filtered) -> bool:
-    covariances = [each.spread @ each.spread.T for each in (first, second)]
-    std = np.sqrt(covariances[0].diagonal())
-    return bool(
-        np.allclose(first.equations.M, second.equations.M, rtol=0, atol=_SAME)
-        and (abs(covariances[0] - covariances[1]) <= _SAME * np.outer(std, std)).all()
-        and (abs(first.mean - second.mean) <= _SAME * (std + abs(first.mean) / 100)).all()
-    )
+    unsettled = sweep.unsettled(0) if options.lag is None else 0
+    carry = stretches.swept(functools.partial(sweep.onward, stage), carry, record.length, unsettled)
+    return carry, sweep.outputs.arrays
 
 
 def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
@@ -236,5 +196,5 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
             piece, passed = piece._replace(frozen=False), None
         passed = passed or sweep.advance(forward.advance, piece, before)[1]
         later, parts = sweep.run(backward.retreat, piece, later, sweep.segment(piece), passed)
-        sweep.write(piece, parts)
-    return state, later, sweep.results
+        sweep.outputs.write(*piece[:2], parts)
+    return state, later, sweep.outputs.arrays

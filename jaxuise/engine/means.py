@@ -57,20 +57,22 @@ def _associative(transfer: Numbers, state: slice, start: Numbers, data: Numbers)
 
 
 def response(
-    options: Options, transfer: Float[Numbers, "rows N+known"], state: slice
-) -> Float[Numbers, "N+BLOCK*known BLOCK rows"]:
-    """Of a block of steps with a constant transfer, to each number that enters it."""
-    size = state.stop - state.start
-    known = transfer.shape[1] - size
-    unit = identity(transfer, size + BLOCK * known)
-    pulses = unit[:, :size], unit[:, size:].reshape(len(unit), BLOCK, known)
-    always = Table(transfer[None], namespace(transfer).zeros(BLOCK, np.int32))
-    return stepwise(options._replace(parallel=False), always, state, *pulses)
+    options: Options, transfer: Float[Numbers, "*block rows N+known"], state: slice
+) -> Float[Numbers, "N+block*known block rows"]:
+    """Of a block of steps, to each number that enters it. A lone transfer serves `BLOCK` steps."""
+    xp, size = namespace(transfer), state.stop - state.start
+    block, known = len(transfer) if transfer.ndim == 3 else BLOCK, transfer.shape[-1] - size
+    unit = identity(transfer, size + block * known)
+    pulses = unit[:, :size], unit[:, size:].reshape(len(unit), block, known)
+    table = (
+        Table(transfer) if transfer.ndim == 3 else Table(transfer[None], xp.zeros(block, np.int32))
+    )
+    return stepwise(options._replace(parallel=False), table, state, *pulses)
 
 
 def frozen(
     options: Options,
-    response: Float[Numbers, "N+BLOCK*known BLOCK rows"],
+    response: Float[Numbers, "N+block*known block rows"],
     state: slice,
     wanted: Sequence[slice],
     start: Float[Numbers, "runs N"],
@@ -83,14 +85,15 @@ def frozen(
     to write the rows straight `into` the results.
     """
     xp, (runs, size), (_, steps, known) = namespace(start), start.shape, data.shape
-    data, end = data.reshape(runs, steps // BLOCK, BLOCK * known), response[:, -1, state]
+    block = response.shape[1]
+    data, end = data.reshape(runs, steps // block, block * known), response[:, -1, state]
     parts = [response[:, :, rows].reshape(len(response), -1) for rows in wanted]
     pushes = _products([data], [end[size:]])[0]
     ends = _recursion(options, end[:size], start, pushes)
     starts = xp.concatenate([start[:, None], ends[:, :-1]], axis=1)
-    blocks = into and [out.reshape(*data.shape[:2], BLOCK * out.shape[2]) for out in into]
+    blocks = into and [out.reshape(*data.shape[:2], block * out.shape[2]) for out in into]
     rows = _products([starts, data], parts, blocks)
-    return ends[:, -1], [each.reshape(runs, steps, each.shape[2] // BLOCK) for each in rows]
+    return ends[:, -1], [each.reshape(runs, steps, each.shape[2] // block) for each in rows]
 
 
 def _products(sides: list[Numbers], matrices: list[Numbers], into: Any = None) -> list[Numbers]:

@@ -266,7 +266,7 @@ def test_without_unknown_inputs_it_is_a_peers_extended_kalman_filter(tracked):
         assert_close(estimate.x_cov[k], peer.P, 1e-9)
         likelihood += peer.log_likelihood
         peer.x, peer.P = f(peer.x), F(peer.x) @ peer.P @ F(peer.x).T + np.asarray(system.Q)
-    assert estimate.ok and estimate.log_likelihood == pytest.approx(likelihood)
+    assert estimate.ok and float(estimate.log_likelihood) == pytest.approx(likelihood)
 
 
 def test_the_online_filter_is_the_same(tracked):
@@ -350,7 +350,7 @@ def test_the_gradient_is_that_of_the_result(estimator, swung):
     of_f, of_noise = jax.jit(jax.grad(lambda g, r: loss(Swing(g), r), (0, 1)))(9.0, 1.02)
     for found, (g, r) in ((of_f, (step, 0)), (of_noise, (0, step))):
         up, down = (loss(Swing(np.array(9 + s * g)), np.array(1.02 + s * r)) for s in (1, -1))
-        assert found == pytest.approx((up - down) / (2 * step), rel=1e-5)
+        np.testing.assert_allclose(found, (up - down) / (2 * step), rtol=1e-5)
 
 
 @slow

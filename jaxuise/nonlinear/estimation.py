@@ -20,7 +20,7 @@ from jaxuise.estimators.updates import State, Update
 from jaxuise.model import unread
 from jaxuise.model.priors import HeavyTailed
 from jaxuise.model.validation import is_traced
-from jaxuise.nonlinear import findings, runs
+from jaxuise.nonlinear import findings, review, runs
 from jaxuise.nonlinear.filtering import Extended, options_for
 from jaxuise.nonlinear.model import Model
 
@@ -34,7 +34,7 @@ def estimate(
     else:
         diagnosis.require_gaussian(model.outline)
         found = _filtered(request.method, request.full_cov, model, call, missing)
-    return findings.reviewed(model, call, found)
+    return review.reviewed(model, call, found)
 
 
 def log_likelihood(

@@ -1,21 +1,19 @@
 """What is wrong with a concrete nonlinear call, in words that name the cause and the step."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 from jaxuise.core.arrays import broadcasting
-from jaxuise.core.precision import epsilon, working_dtype
+from jaxuise.core.precision import working_dtype
 from jaxuise.core.status import Status
 from jaxuise.errors import DataError, ModelError
 from jaxuise.estimators import diagnosis, sequential
 from jaxuise.estimators.arguments import Call, Sample
-from jaxuise.estimators.estimate import Estimate
 from jaxuise.estimators.sequential import Swept
 from jaxuise.model import findings, validation
 from jaxuise.model.system import at_step, time_axes
@@ -24,8 +22,6 @@ from jaxuise.nonlinear.linearisation import linearised
 from jaxuise.nonlinear.model import Model, Tangent
 
 _GUARD = "Guard its roots, logarithms and divisions, or give a better x0"
-_GROSS, _STRETCH = 10, 20  # an innovation's size, and by how many such steps outnumber the rest
-_INTEGRATION_ERROR = 0.05  # in one step, as a share of the standard deviation
 
 
 def report(model: Model, call: Call, status: Any, step: Any, swept: Swept | None) -> None:
@@ -36,8 +32,8 @@ def report(model: Model, call: Call, status: Any, step: Any, swept: Swept | None
         k = int(step)
         x, d = (np.asarray(each.value).reshape(-1, *each.value.shape[-2:]) for each in swept[:2])
         run = int(np.isnan(x[:, k]).all(1).argmax())
-        u = _of_run(call.u, swept.log_likelihood.shape, 2, run)
-        x = x[run, k - 1] if k else _of_run(call.start.x0, swept.log_likelihood.shape, 1, run)
+        u = of_run(call.u, swept.log_likelihood.shape, 2, run)
+        x = x[run, k - 1] if k else of_run(call.start.x0, swept.log_likelihood.shape, 1, run)
         d = d[run, k - 2] if k > 1 else model.first_input(jnp.asarray(x), jnp.asarray(u[0]))
         if np.isfinite(z := np.concatenate([x, d])).all():
             if k:
@@ -94,7 +90,7 @@ def report_of_smoother(
         return
     if int(status) == Status.BAD_FUNCTION:
         k, batch = int(step), points.shape[:-2]
-        z, u = (_of_run(each, batch, 2, int(run))[k] for each in (points, call.u))
+        z, u = (of_run(each, batch, 2, int(run))[k] for each in (points, call.u))
         for name in "fh":
             _require_finite(model, name, k, z, u)
         raise ModelError(
@@ -106,7 +102,7 @@ def report_of_smoother(
     sequential.report(status, step)
 
 
-def _of_run(array: Any, batch: tuple[int, ...], rank: int, run: int) -> np.ndarray:
+def of_run(array: Any, batch: tuple[int, ...], rank: int, run: int) -> np.ndarray:
     own = array.shape[array.ndim - rank :]
     whole = np.broadcast_to(np.asarray(array, working_dtype()), batch + own)
     return whole[np.unravel_index(run, batch)]
@@ -127,11 +123,10 @@ def _require_finite(model: Model, name: str, k: int, z: np.ndarray, u: np.ndarra
     what = "is not finite" if not np.isfinite(value).all() else "has no finite derivative"
     rows = np.array(outline.states if name == "f" else outline.outputs)[bad]
     signals = zip(outline.states + outline.inputs + outline.controls, [*z, *u], strict=True)
+    point = ", ".join(f"{signal} = {each:.4g}" for signal, each in signals)
     raise ModelError(
         f"At step {k}: {name} {what} for {findings.joined(rows.tolist())} (NaN or inf), where "
-        f"{', '.join(f'{signal} = {each:.4g}' for signal, each in signals)}. {_GUARD}."
-        + _stiff(model)
-        * (name == "f")
+        f"{point}. {_GUARD}.{_stiff(model) if name == 'f' else ''}"
     )
 
 
@@ -161,84 +156,3 @@ def delayed(model: Model) -> bool:
             return findings.rank_failure(linearised(model, *point)) is not None
         except ModelError:  # f or h is not defined there
             return False
-
-
-def reviewed(model: Model, call: Call, estimate: Estimate) -> Estimate:
-    """With the status of a flaw that only the finished estimate shows."""
-    status, step = estimate.status, estimate._failed_at
-    if model.substeps is not None or not model.affine:
-        found = model, call.u, estimate.x, estimate.d, estimate.x_std, estimate.innovation
-        status, step = _flaws(*jax.lax.stop_gradient(found), status, step)
-        if not is_traced(status) and status != estimate.status:
-            sequential.report(status, step)
-    if not is_traced(status, estimate.x, model) and not status and _diverges(model, call, estimate):
-        status, step = jnp.int32(Status.DIVERGING), jnp.int32(-1)
-    return dataclasses.replace(estimate, status=status, _failed_at=step)
-
-
-@jax.jit
-@broadcasting
-def _flaws(
-    model: Model, u: Array, x: Array, d: Array, std: Array, innovation: Array, *found: Array
-) -> tuple[Array, Array]:
-    """The status and its step. One that was `found` before stays."""
-    status, step = found
-    flaws = {} if model.substeps is None else {Status.COARSE_SUBSTEPS: _coarse(model, u, x, d, std)}
-    flaws |= {} if model.affine else {Status.LOST_TRACK: _lost(innovation)}
-    for flaw, steps in flaws.items():
-        steps = steps.reshape(-1, steps.shape[-1]).any(0)
-        new = steps.any() & (status == 0)
-        status = jnp.where(new, np.int32(flaw), status)
-        step = jnp.where(new, steps.argmax().astype(np.int32), step)
-    return status, step
-
-
-def _lost(innovation: Float[Array, "*batch T l"]) -> Bool[Array, "*batch T"]:
-    """Where a stretch begins in which most steps have gross innovations.
-
-    In a linear system that can only be the model's fault. Here it may be the linearisation's.
-    """
-    counts = jnp.isfinite(innovation).sum(-1)
-    gross = (jnp.nan_to_num(innovation) ** 2).sum(-1) > _GROSS**2 * counts
-    lead = jnp.cumsum(jnp.where(gross, 1, -jnp.sign(counts)), axis=-1)
-    gained = jax.lax.cummax(lead, axis=lead.ndim - 1, reverse=True) - lead
-    return gross & (gained >= _STRETCH)
-
-
-def _coarse(
-    model: Model, u: Array, x: Array, d: Array, std: Float[Array, "*batch T n"]
-) -> Bool[Array, "*batch T"]:
-    """Where twice the substeps would make a difference."""
-    finer = dataclasses.replace(model, substeps=2 * (model.substeps or 0))
-
-    def error(k: Array, x: Array, d: Array, u: Array) -> Array:
-        z = jnp.concatenate([x, d])
-        return abs(model.motion(k, z, u) - finer.motion(k, z, u))
-
-    steps = jnp.arange(x.shape[-2], dtype=np.int32)
-    errors = jnp.vectorize(error, signature="(),(n),(p),(m)->(n)")(steps, x, d, u.astype(x.dtype))
-    finite = jnp.isfinite(std)
-    usual = jnp.where(finite, std, 0).sum(-2, keepdims=True) / finite.sum(-2, keepdims=True)
-    rounding = max(1e-6, 100 * epsilon(x.dtype)) * abs(jnp.nan_to_num(x)).max(-2, keepdims=True)
-    allowed = _INTEGRATION_ERROR * jnp.maximum(std, usual) + rounding
-    return (errors > jnp.roll(allowed, -1, axis=-2)).any(-1) & (steps < len(steps) - 1)
-
-
-def _diverges(model: Model, call: Call, estimate: Estimate) -> bool:
-    """Warn if errors are still growing at the end, and the tangents there make them do so."""
-    steps, batch = estimate.x.shape[-2], estimate.x.shape[:-2]
-    if steps < 8 or model.outline.priors.count(None) == 0:
-        return False
-    x, d, std, u = (
-        _of_run(a, batch, 2, 0) for a in (estimate.x, estimate.d, estimate.x_std, call.u)
-    )
-    third, late = steps // 3, slice(steps - steps // 3, steps)
-    growing = (std[late].min(0) > std[third:-third].max(0)) & (std[-1] > 1.2 * std[steps // 2])
-    if not growing.any() or not np.isfinite([*x[-2], *d[-2]]).all():
-        return False
-    with eval_context():
-        now = model.with_outline(at_step(model.outline, steps - 2))
-        cause = findings.instability(linearised(now, x[-2], u[-2], d[-2]), "ulise")
-    if cause:
-        validation.warn(cause.replace("ULISE", "The estimator", 1))
-    return cause is not None

@@ -463,7 +463,7 @@ def test_a_bad_call_is_refused(swung):
     for call in (ju.ulise, ju.smooth, ju.log_likelihood, lambda system, _: ju.online.init(system)):
         with pytest.raises(ju.ModelError, match="x0 is missing"):
             call(system, y)
-    with pytest.raises(ju.ModelError, match="'torque' has bounds. Use smooth"):
+    with pytest.raises(ju.ModelError, match="'torque' has bounds.*Use smooth"):
         ju.ulise(system.with_bounds({0: (0, 1)}), y, **SWUNG)
     with pytest.raises(ju.DataError, match="no controls"):
         ju.smooth(system, y, y, **SWUNG)

@@ -29,12 +29,11 @@ def report(model: Model, call: Call, status: Any, step: Any, swept: Swept | None
     if is_traced(status):
         return
     if int(status) == Status.BAD_FUNCTION and swept and swept.x and swept.d and call.start:
-        k = int(step)
-        x, d = (np.asarray(each.value).reshape(-1, *each.value.shape[-2:]) for each in swept[:2])
-        run = int(np.isnan(x[:, k]).all(1).argmax())
-        u = of_run(call.u, swept.log_likelihood.shape, 2, run)
-        x = x[run, k - 1] if k else of_run(call.start.x0, swept.log_likelihood.shape, 1, run)
-        d = d[run, k - 2] if k > 1 else model.first_input(jnp.asarray(x), jnp.asarray(u[0]))
+        k, batch = int(step), swept.log_likelihood.shape
+        run = int(np.isnan(np.asarray(swept.x.value)[..., k, :]).all(-1).argmax())
+        x, d, u = (of_run(each, batch, 2, run) for each in (swept.x.value, swept.d.value, call.u))
+        x = x[k - 1] if k else of_run(call.start.x0, batch, 1, run)
+        d = d[k - 2] if k > 1 else model.first_input(jnp.asarray(x), jnp.asarray(u[0]))
         if np.isfinite(z := np.concatenate([x, d])).all():
             if k:
                 _require_finite(model, "f", k - 1, z, u[k - 1])

@@ -168,7 +168,7 @@ def _require_indices(name: str, jaxpr: core.Jaxpr, signals: Signals) -> None:
         if each.primitive.name != "dynamic_slice" or isinstance(each.invars[-1], core.Literal):
             continue
         for letter, variable, role in zip("xud", jaxpr.invars[-3:], signals, strict=True):
-            index, size = chosen.get(each.invars[-1], 0), len(signals[role])
+            index, size = int(chosen.get(each.invars[-1], 0)), len(signals[role])
             if each.invars[0] is variable and not -size <= index < size:
                 raise ModelError(
                     f"{name} reads {letter}[{index}], but the system has {size} {role}. Name each "

@@ -148,7 +148,9 @@ def cuthbert(work: Work, *, kernels: bool = False) -> Call:
     return functools.partial(_over_runs, _cuthbert_run, kernels, *operands)
 
 
-def statsmodels(work: Work, *, smooth: bool = False, univariate: bool = False) -> Call:
+def statsmodels(
+    work: Work, *, smooth: bool = False, univariate: bool = False, settle: bool = True
+) -> Call:
     """With everything switched off that its memory-saving options allow, but the means."""
     from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
@@ -163,6 +165,7 @@ def statsmodels(work: Work, *, smooth: bool = False, univariate: bool = False) -
         model["selection"] = np.eye(len(Q))
         model.initialize_known(x0, P0)
         model.filter_univariate = univariate
+        model.tolerance *= settle
         if smooth:
             wanted = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
             with warnings.catch_warnings(action="ignore"):  # of an output that is not asked for

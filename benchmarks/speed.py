@@ -147,8 +147,8 @@ def large_means(quick: bool) -> Result:
 
 
 def structure(quick: bool) -> Result:
-    """An unknown start, for which the peers take a wide P0. Their first second is not compared."""
-    work = workloads.building(1000 if quick else 10**4)
+    """An unknown start. The peers take a wide P0, and are checked once it is forgotten."""
+    work = workloads.building(3000 if quick else 10**4)
     system, title = work.system(), f"60-state building, unknown start, {len(work.y):,} steps"
     result, reference = (
         Result(title, {OURS: timed(lambda: ju.ulise(system, work.y))}),
@@ -156,15 +156,14 @@ def structure(quick: bool) -> Result:
     )
 
     def check(name: str, answer: Any) -> float:
-        late = (each[200:] for each in (answer[0], reference.x, reference.x_std))
+        late = (each[2000:] for each in (answer[0], reference.x, reference.x_std))
         return require_close(name, distance(*late), TOLERANCE)
 
-    for name in ("dynamax", "statsmodels", "statsmodels, univariate"):
-        try:
-            result.timings[name] = timed(PEERS[name](work), partial(check, name))
-        except WrongAnswer as cause:
-            result.refused[name] = str(cause)
-    result.faster(*{name.split(",")[0] for name in result.timings} - {OURS}, target=1)
+    # statsmodels would freeze its gains too soon here: its test is absolute, and these are metres.
+    for name, univariate in (("statsmodels", False), ("statsmodels, univariate", True)):
+        peer = filters.statsmodels(work, univariate=univariate, settle=False)
+        result.timings[name] = timed(peer, partial(check, name))
+    result.faster("statsmodels", target=1)
     return result
 
 

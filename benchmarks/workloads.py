@@ -96,7 +96,7 @@ def multirate(steps: int) -> Work:
 
 
 def building(steps: int) -> Work:
-    """30 storeys at 200 Hz, pushed at the roof. Six floors measure displacement and acceleration."""
+    """30 storeys at 200 Hz, pushed at the roof. Six floors read displacement and acceleration."""
     stiffness = 1500 * (
         2 * np.eye(30) - np.eye(30, k=1) - np.eye(30, k=-1)
     )  # over the mass, in 1/s²

@@ -43,7 +43,7 @@ def require_gaussian(system: System, estimator: str = "A filter") -> None:
     stated += [f"{name!r} has bounds" for name in system.bounds]
     if stated:
         raise ModelError(
-            f"{estimator} cannot be exact here, as {findings.joined(stated)}. Use smooth on "
+            f"{estimator} cannot be exact here, as {' and '.join(stated)}. Use smooth on "
             "the whole record, or a Gaussian prior and no bounds."
         )
 

@@ -130,7 +130,7 @@ class Choices(NamedTuple):
 
 
 class Given(NamedTuple):
-    memory: Memory
+    numbers: Float[Array, " numbers"]  # unpacked within the kernel, which is quicker
     matrices: Matrices  # of time k
     y: Float[Array, " l"]
     u: Float[Array, " m"] | None
@@ -158,7 +158,8 @@ def _step(
 
     `regular` says which step to take.
     """
-    (memory, now, y, u, previous_u, k), units = given, natural_units(given.matrices)
+    numbers, now, y, u, previous_u, k = given
+    memory, units = Memory.unpacked(numbers, now.sizes, screen), natural_units(now)
     before = memory.belief(options, units, explicit=regular is True)
     step = now._replace(A=memory.A, B=memory.B, G=memory.G, Q=memory.Q)
     # The new Q takes the place of P0, to be checked in the step that brings it.
@@ -181,33 +182,31 @@ def _step(
     x, d = screening.signals(screen, found, k == 0)
     status = found.status
     if not options.differentiable:
-        status = jnp.maximum(faulty, _status(given, units, before, after, gains.transfer, status))
+        diverging = _diverging(memory, now, units, after, gains.transfer)
+        bad_u = (now.D != 0).any() if u is None else ~jnp.isfinite(u).all()
+        own = worst(
+            (diverging, Status.DIVERGING),
+            (bad_u, Status.BAD_DATA),
+            ((k == 0) & ~jnp.isfinite(spread).all(), Status.BAD_P0),
+            (~jnp.isfinite(jnp.hstack([now.A, now.B, now.G])).all(), Status.NOT_FINITE),
+        )
+        status = jnp.maximum(jnp.maximum(status, faulty), own)
     stepped = Stepped(numbers, x, d, found.innovation, found.log_likelihood)
     sizes = jnp.maximum(abs(seen.y), abs(seen.y + offset))
     coarse = (checks.rounding(sizes, now.R) > ROUNDING_ALLOWED).any() & (y.dtype == np.float32)
     return stepped, Codes(status, seen.outliers), made.plan.regular, coarse
 
 
-def _status(
-    given: Given, units: Units, before: Belief, after: Belief, transfer: Array, status: Array
-) -> Int[Array, ""]:
-    now, spread = given.matrices, after.spread
-    variances = Roots.variances(spread)
-    growth = variances - Roots.variances(before.spread)
-    same = (given.memory.flags == 1) & (now.A == given.memory.A).all()
-    diverging = loops.cond(
-        same & after.complete & after.equations.explicit & checks.grew(spread, growth).any(),
-        lambda: checks.grows_unseen(transfer, units, spread, growth),
+def _diverging(
+    before: Memory, now: Matrices, units: Units, after: Belief, transfer: Array
+) -> Bool[Array, ""]:
+    growth = Roots.variances(after.spread) - Roots.variances(before.root)
+    same = (before.flags == 1) & (now.A == before.A).all() & after.complete
+    return loops.cond(
+        same & after.equations.explicit & checks.grew(after.spread, growth).any(),
+        lambda: checks.grows_unseen(transfer, units, after.spread, growth),
         lambda: jnp.bool_(False),
     )
-    bad_u = (now.D != 0).any() if given.u is None else ~jnp.isfinite(given.u).all()
-    found = worst(
-        (diverging, Status.DIVERGING),
-        (bad_u, Status.BAD_DATA),
-        (~jnp.isfinite(variances).all() & (given.k == 0), Status.BAD_P0),
-        (~jnp.isfinite(jnp.hstack([now.A, now.B, now.G])).all(), Status.NOT_FINITE),
-    )
-    return jnp.maximum(status, found)
 
 
 def attempt(choices: Choices, given: Given, faulty: Array, regular: bool) -> tuple[Stepped, Codes]:

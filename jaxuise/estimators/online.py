@@ -118,10 +118,11 @@ def _step(
     regular: bool | None,
 ) -> tuple[State, Update]:
     y, u, previous_u = jax.tree.map(lambda part: part.astype(working_dtype()), (y, u, previous_u))
-    options, model, memory = _at(system, state, y)
+    options, model, _ = _at(system, state, y)
     beyond = system.steps is not None and state.step >= system.steps
     faulty = jnp.maximum(model.status, worst((beyond, Status.BAD_DATA)))
-    given = Given(memory, model.matrices, y, u, previous_u, state.step)
+    numbers = state.numbers.astype(working_dtype())
+    given = Given(numbers, model.matrices, y, u, previous_u, state.step)
     advance = (
         stepping.advance
         if regular is None

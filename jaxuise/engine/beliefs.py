@@ -3,9 +3,10 @@
     x[k] = A x[k - 1] + G d[k - 1] + push + w
     y[k] = C x[k] + H d[k] + v
 
-`push` is all that is known to move the state: B u, or the offset of a linearisation. The caller
-takes what is known of the output off y. As everywhere in the core, a function runs in NumPy or in
-JAX by the type of its arguments, and Q, R and a belief's error are spreads.
+A step is `planned`, and then `updated`. `push` is all that is known to move the state: B u, or the
+offset of a linearisation. The caller takes what is known of the output off y, so the step's B and D
+are not used. NaN in y is a missing reading. As everywhere in the core, a function runs in NumPy or
+in JAX by the type of its arguments, and Q, R and a belief's error are spreads.
 """
 
 from typing import Any, NamedTuple
@@ -96,11 +97,8 @@ def begin(
 ) -> Belief:
     """Before y[0], from a spread P0. The first step must be `standing`."""
     xp, slots = namespace(like, x0, P0), (0, like.sizes[1])
-    mean, spread, doubt = (
-        xp.pad(x0, slots),
-        padded(P0, slots, slots),
-        xp.zeros(like.sizes[2], np.int32),
-    )
+    mean, spread = xp.pad(x0, slots), padded(P0, slots, slots)
+    doubt = xp.zeros(like.sizes[2], np.int32)
     return Belief(mean, spread, plan.start(options, like), xp.asarray(False), doubt)
 
 
@@ -111,19 +109,6 @@ def standing(
     xp = namespace(first, step, push)
     G, Q, push = (xp.where(first, 0, part) for part in (step.G, step.Q, push))
     return step._replace(A=xp.where(first, identity(Q, len(Q)), step.A), G=G, Q=Q), push
-
-
-def advance(
-    options: Options,
-    units: Units,
-    step: Matrices,
-    before: Belief,
-    push: Float[Numbers, " n"],
-    y: Float[Numbers, " l"],
-) -> tuple[Belief, Found]:
-    """One step. NaN in y is a missing reading. The step's B and D are not used."""
-    made = planned(options, units, step, before, ~namespace(y).isnan(y))
-    return updated(options, step, made, before, push, y)
 
 
 def planned(

@@ -339,6 +339,25 @@ def test_the_bands_are_honest(estimator):
 
 
 @slow
+def test_fit_finds_a_parameter_and_the_noise_under_a_wind_of_unknown_start():
+    def model(params):
+        system = scalar(
+            lambda x, u, d: params["decay"] * x + u + 0.002 * d * abs(d),
+            R=params["noise"] ** 2,
+            controls=["kick"],
+            inputs=["wind"],
+        )
+        return system.with_priors({"wind": ju.RandomWalk(0.1)})
+
+    truth, rng = {"decay": 0.9, "noise": 0.01}, np.random.default_rng(1)
+    u, d = rng.normal(size=(300, 1)), 15 + 0.1 * rng.normal(size=(300, 1)).cumsum(0)
+    y = record(model(truth), d, [0], u)[1]
+    fit = ju.fit(model, y, u, x0=0, P0=1, params={"decay": 0.7, "noise": 0.1}, positive=True)
+    assert fit.converged and abs(fit.params["decay"] - 0.9) < 2e-3
+    assert abs(fit.params["noise"] / 0.01 - 1) < 0.2
+
+
+@slow
 @pytest.mark.parametrize("estimator", [ju.ulise, ju.smooth])
 def test_the_gradient_is_that_of_the_result(estimator, swung):
     def loss(f, noise):

@@ -2,6 +2,8 @@
 
 An input without a prior cannot be predicted, so the first pass is linearised at its last estimate,
 which may be far off. The next linearises f at the d[k - 1] that was found, and h at (x[k], d[k]).
+
+A random walk begins just as unknown. If it enters nonlinearly, the first steps are repeated too.
 """
 
 from typing import Any
@@ -23,12 +25,14 @@ from jaxuise.nonlinear.model import Model, Point, Tangent
 from jaxuise.nonlinear.step import Carry, Pass, Step
 
 _PASSES = 16  # at most
+_OPENING = 16  # steps, in which a random walk is still being found
 _SETTLED, _TOLERATED = 1e-5, 0.1  # the error of a tangent, in standard deviations
 
 
 def settled(step: Step, carry: Carry) -> tuple[Carry, Found]:
     z = pick(carry.point, step.entries, -1)
-    if not step.free or step.model.affine:
+    opens = bool(step.options.layout.unknown_start) and not step.model.affine_in_d
+    if step.model.affine or not (step.free or opens):
         return step.once(carry, z, None)[:2]
 
     @jax.jit  # traced once, for its shapes and for the loop
@@ -37,12 +41,13 @@ def settled(step: Step, carry: Carry) -> tuple[Carry, Found]:
         return count + 1, *_reviewed(step, made), made.carry, made.found
 
     def going(state: tuple[Any, ...]) -> Bool[Array, ""]:
-        return (state[0] < _PASSES) & (state[3] > _SETTLED)
+        return (state[0] < passes) & (state[3] > _SETTLED)
 
+    passes = jnp.where((step.sample.k < _OPENING) | (step.free > 0), _PASSES, 1)
     start = jnp.int32(0), z, z, jnp.array(np.inf, z.dtype)
     start += loops.zeros(jax.eval_shape(again, *start[:3])[4:])
     *_, error, after, found = _while(step.options, going, lambda state: again(*state[:3]), start)
-    unsettled = (error > _TOLERATED) & (found.status == 0)
+    unsettled = (error > _TOLERATED) & (found.status == 0) & (step.free > 0)
     status = jnp.where(unsettled, np.int32(Status.NOT_CONVERGED), found.status)
     return after, found._replace(status=status)
 
@@ -51,9 +56,12 @@ def _reviewed(step: Step, made: Pass) -> tuple[Point, Point, Float[Array, ""]]:
     """The points for another pass, and how far off the tangents are at what this one found."""
     x, d, n = made.found.x, made.found.d, step.n
     assert x is not None and d is not None
-    found = step.unknown & ~d.undetermined & ~step.first
-    back = jnp.pad(jnp.where(found, d.value - made.before[n:], 0), (n, 0))
-    ahead = step.apart(pick(made.carry.point, step.entries, -1), made.now)
+    point = pick(made.carry.point, step.entries, -1)
+    back = jnp.where(step.unknown & ~d.undetermined, d.value - made.before[n:], 0)
+    # A walk's d[k - 1] is not estimated again, but is near its d[k].
+    walks = np.isin(step.entries[n:], step.options.layout.unknown_start)
+    back = jnp.where(walks & (step.sample.k < _OPENING), point[n:] - made.before[n:], back)
+    back, ahead = jnp.pad(jnp.where(step.first, 0, back), (n, 0)), step.apart(point, made.now)
     x_std = jnp.where(x.undetermined, np.inf, root(x.variances))
     before, of_f = _moved(step.model, step.motion, made.before, made.motion, back, x_std, "states")
     now, of_h = _moved(

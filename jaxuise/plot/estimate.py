@@ -1,6 +1,5 @@
 """An estimate against time: a panel for each state and input, with its uncertainty."""
 
-import itertools
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -177,7 +176,7 @@ def _mark_outliers(
 ) -> None:
     """A tick along the bottom at each step where a reading was discounted."""
     if (times := time[outliers.any(1)]).size:
-        sensors = list(itertools.compress(outputs, outliers.any(0)))
+        sensors = [name for i, name in enumerate(outputs) if outliers[:, i].any()]
         label = "outlier" + (f" in {', '.join(sensors)}" if 0 < len(sensors) <= 3 else "")
         style = {"color": canvas.ALERT, "transform": ax.get_xaxis_transform()}
         ax.plot(times, np.full(len(times), 0.04), "|", label=canvas.literal(label), **style)

@@ -124,12 +124,13 @@ class Switched(Extension):
         systems = tuple(parts[name] for name in self._parts())
         return self._with(systems=systems, _yardstick=fairness.yardstick(systems))
 
-    def _beside(self, start: Self) -> Self:
+    def _beside(self, start: Any) -> Self:
         return self._with(_yardstick=start._yardstick, _anchored=True)
 
     def _with(self, **fields: Any) -> Self:
         bank = object.__new__(type(self))
-        bank.__dict__.update(self.__dict__ | fields)
+        for name, value in (vars(self) | fields).items():
+            object.__setattr__(bank, name, value)
         return bank
 
     # A whole record.

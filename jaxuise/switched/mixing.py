@@ -30,6 +30,8 @@ from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.units import Units
 from jaxuise.engine.beliefs import Belief, Moments
 
+NEVER = -1e30  # in place of log 0, which has no derivative
+
 
 class Links(NamedTuple):
     """To one mode, from each of the modes."""
@@ -95,18 +97,31 @@ def links(
             ~itself & is_input & (across == 0).all(1),
         )
 
-    return Links(*jax.vmap(link)(*sources, carried, itself), M * (scale[:, None] / scale[None]))
+    maps, usable, new = jax.vmap(link)(*sources, carried, itself)
+    return Links(maps, usable, new, M * (scale[:, None] / scale[None]))
 
 
 def on_one_turn(
     beliefs: Belief, units: Units, periodic: Bool[Array, " N"], leader: Int[Array, ""]
 ) -> Belief:
     """With these angles moved by whole turns: the leader's near zero, and the others near that."""
+    assert beliefs.guess is not None
     guess = lax.stop_gradient(beliefs.guess)
     apart = guess - wrapped(loops.take(guess, leader))[None]
     turns = jnp.where(periodic[None], -TURN * jnp.rint(apart / TURN), 0)
     moved = units.s * (beliefs.equations.M * (turns / units.s)[:, None]).sum(-1)
     return beliefs._replace(mean=beliefs.mean + moved, guess=guess + turns)
+
+
+def logarithm(probability: Array) -> Array:
+    return jnp.where(probability == 0, NEVER, jnp.log(jnp.where(probability == 0, 1, probability)))
+
+
+def normalised(logs: Float[Array, "*rows M"]) -> tuple[Float[Array, "*rows M"], Array]:
+    """With a sum of 1, and the logarithm of the sum that they had."""
+    top = lax.stop_gradient(logs.max(-1, keepdims=True))
+    rest = jnp.log(jnp.exp(logs - top).sum(-1, keepdims=True))
+    return jnp.maximum(logs - top - rest, NEVER), (top + rest)[..., 0]
 
 
 def shares(log_weights: Float[Array, "*rows M"]) -> Float[Array, "*rows M"]:

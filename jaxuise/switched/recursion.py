@@ -11,7 +11,6 @@ logarithms. Whatever belongs to a mode is stacked along a first axis.
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,24 +22,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import checks, loops
 from jaxuise.core.algebra import Roots, algebra_for
-from jaxuise.core.arrays import broadcasting
 from jaxuise.core.linalg import dot, identity, root
 from jaxuise.core.precision import ROUNDING_ALLOWED
 from jaxuise.core.problem import Matrices, Options
 from jaxuise.core.status import Status, worst
 from jaxuise.core.units import Units, natural_units
 from jaxuise.engine import beliefs, screening, unwrapping
-from jaxuise.engine.beliefs import Belief, Found, Moments, Planned
+from jaxuise.engine.beliefs import Belief, Found, Moments
 from jaxuise.estimators.sequential import Recursion, Sample
 from jaxuise.estimators.stages import screen_of
 from jaxuise.model.system import System
-from jaxuise.switched import fairness, inputs, mixing
-from jaxuise.switched.inputs import Onset
-from jaxuise.switched.mixing import Links
+from jaxuise.switched import inputs, mixing
+from jaxuise.switched.arrangement import Arranged, arranged_for, each_mode, leaves_open
+from jaxuise.switched.mixing import NEVER, logarithm, normalised
 from jaxuise.switched.modes import at, stacked
 from jaxuise.switched.slots import Slots, in_one_shape
-
-_NEVER = -1e30  # in place of log 0, which has no derivative
 
 
 class _Fixed(NamedTuple):
@@ -50,49 +46,18 @@ class _Fixed(NamedTuple):
     between_switches: Float[Array, ""]  # the mean number of steps
 
 
-class _Arranged(NamedTuple):
-    """What a step needs that depends on the gaps, but not on the readings or the noise.
-
-    Modes with the same inputs, and with nothing undetermined, need only the plan.
-    """
-
-    made: Planned
-    before: Belief  # its equations only
-    links: Links | None = None
-    onset: Onset | None = None
-    handicap: Float[Array, " M"] | None = None
-
-
 class _Carry(NamedTuple):
     beliefs: Belief
     log_probability: Float[Array, " M"]
     units: Units
     motion: tuple[Array, Array, Array]  # the A, B and G that lead to the next step
     noise: Belief  # and its w: only a Belief may carry a spread
-    memo: tuple[_Arranged, Bool[Array, " l"], Bool[Array, ""]] | None  # its gaps, and if it holds
+    memo: tuple[Arranged, Bool[Array, " l"], Bool[Array, ""]] | None  # its gaps, and if it holds
 
     def step(self, stacks: Matrices, k: Any) -> Matrices:
         """The matrices that lead to y[k]."""
         (A, B, G), (C, D, H, R) = self.motion, (at(getattr(stacks, M), k) for M in "CDHR")
         return Matrices(A, B, C, D, G, H, self.noise.spread, R)
-
-
-def _each(function: Callable[..., Any], *stacks: Any) -> Any:
-    """Over the modes. On a CPU `vmap` is slower, as each mode would take every mode's branches."""
-    if jax.default_backend() != "cpu":
-        return jax.vmap(function)(*stacks)
-    return loops.scan(lambda _, own: (None, function(*own)), None, stacks)[1]
-
-
-def _log(probability: Array) -> Array:
-    return jnp.where(probability == 0, _NEVER, jnp.log(jnp.where(probability == 0, 1, probability)))
-
-
-def _normalised(logs: Float[Array, "*rows M"]) -> tuple[Float[Array, "*rows M"], Array]:
-    """With a sum of 1, and the logarithm of the sum that they had."""
-    top = lax.stop_gradient(logs.max(-1, keepdims=True))
-    rest = jnp.log(jnp.exp(logs - top).sum(-1, keepdims=True))
-    return jnp.maximum(logs - top - rest, _NEVER), (top + rest)[..., 0]
 
 
 def _likeliest(log_probability: Float[Array, " M"]) -> Int[Array, ""]:
@@ -125,7 +90,7 @@ class Bank(Recursion):
         leaving = jnp.where(np.eye(len(models)), 0, chain[:-1]).sum(1).mean()
         steps = jnp.where(leaving > 0, 1 / jnp.where(leaving > 0, leaving, 1), 0)
         status = jnp.stack([*found, *(each.status for each in models)]).max()
-        return _Fixed(stacks, P0, _log(chain[:-1]), steps), status
+        return _Fixed(stacks, P0, logarithm(chain[:-1]), steps), status
 
     def begin(self, options: Options, fixed: _Fixed, start: Any) -> tuple[_Carry, Int[Array, ""]]:
         models = in_one_shape(self.systems)
@@ -141,7 +106,7 @@ class Bank(Recursion):
         A, B, G, Q = (jnp.zeros_like(getattr(first, M)) for M in "ABGQ")  # nothing leads to step 0
         carry = _Carry(
             found._replace(guess=found.mean if screen_of(self.systems[0]).angles else None),
-            _log(self.initial.astype(A.dtype)),
+            logarithm(self.initial.astype(A.dtype)),
             jax.vmap(natural_units, (axes,))(stacks),
             (A + blank.A[None], B, G),
             _noise(Q),
@@ -157,9 +122,9 @@ class Bank(Recursion):
     def step(self, options: Options, fixed: _Fixed, carry: _Carry, sample: Sample) -> Any:
         slots, screen = Slots.of(self.systems), screen_of(self.systems[0])
         steps, first = carry.step(fixed.matrices, sample.k), sample.k == 0
-        standing = np.where(np.eye(len(self.systems)), 0, _NEVER).astype(steps.A.dtype)
+        standing = np.where(np.eye(len(self.systems)), 0, NEVER).astype(steps.A.dtype)
         chain = jnp.where(first, standing, fixed.log_transition)
-        log_weights, predicted = _normalised(chain.T + carry.log_probability[None])
+        log_weights, predicted = normalised(chain.T + carry.log_probability[None])
         arranged, memo = self._recalled(options, steps, carry, log_weights, sample)
         if screen.angles:
             carry = carry._replace(beliefs=self._on_one_turn(steps, carry, first))
@@ -167,7 +132,7 @@ class Bank(Recursion):
         pushes = inputs.last_pushes(options, steps, early)
 
         def advance(
-            step: Matrices, own: _Arranged, before: Belief, units: Units, *rest: Any
+            step: Matrices, own: Arranged, before: Belief, units: Units, *rest: Any
         ) -> tuple[Belief, Found]:
             push = dot(jnp.where(first, 0, sample.previous_u), step.B.T)
             y = sample.y - dot(sample.u, step.D.T)
@@ -182,11 +147,11 @@ class Bank(Recursion):
             return screening.after_update(units, step, before, push, seen, after), found
 
         rest = log_weights, fixed.stationary, slots.walks, slots.dropped
-        after, found = _each(advance, steps, arranged, carry.beliefs, carry.units, *rest)
-        scores = predicted + jnp.maximum(found.log_likelihood, _NEVER)  # a square may overflow
+        after, found = each_mode(advance, steps, arranged, carry.beliefs, carry.units, *rest)
+        scores = predicted + jnp.maximum(found.log_likelihood, NEVER)  # a square may overflow
         handicaps = jnp.zeros_like(scores) if arranged.handicap is None else arranged.handicap
         handicaps -= handicaps.mean()
-        log_probability, log_likelihood = _normalised(scores + handicaps)
+        log_probability, log_likelihood = normalised(scores + handicaps)
         if not self.anchored:  # see fairness.py
             log_likelihood -= (jnp.exp(log_probability) * handicaps).sum()
 
@@ -197,7 +162,7 @@ class Bank(Recursion):
             weights, early = mixing.shares(log_probability), slots.as_inputs(early)
             x = mixing.combined(weights, found.x)
             d = mixing.combined(mixing.shares(carry.log_probability), early)
-            if _leaves_open(options, steps):
+            if leaves_open(options, steps):
                 late = mixing.combined(weights, slots.as_inputs(found.d))
                 d = mixing.completed(d, late, early.undetermined.any(0))
             x = x._replace(value=screening.wrapped(screen, x.value))
@@ -211,7 +176,7 @@ class Bank(Recursion):
 
     def _recalled(
         self, options: Options, steps: Matrices, carry: _Carry, log_weights: Array, sample: Sample
-    ) -> tuple[_Arranged, Any]:
+    ) -> tuple[Arranged, Any]:
         """The last step's arrangement if nothing has changed, or else a new one; and the memo."""
         observed = ~jnp.isnan(sample.y)
         restart = mixing.restarting(options, carry.beliefs.equations, jnp.exp(log_weights))
@@ -226,14 +191,14 @@ class Bank(Recursion):
 
     def _arranged(
         self, options: Options, steps: Matrices, carry: _Carry, observed: Array, restart: Array
-    ) -> _Arranged:
+    ) -> Arranged:
         slots = Slots.of(self.systems)
         alike = (slots.carried == np.eye(slots.carried.shape[-1])).all()
-        plain = len(self.systems) == 1 or (alike and not _leaves_open(options, steps))
+        plain = len(self.systems) == 1 or (alike and not leaves_open(options, steps))
         steps = steps._replace(B=steps.A[..., :0], D=None, Q=None, R=None)
         before = Belief(None, None, carry.beliefs.equations, carry.beliefs.complete)  # pyright: ignore
         given = steps, carry.units, before, restart, None if plain else slots
-        return _arrange(options, observed, self.yardstick.astype(steps.A.dtype), *given)
+        return arranged_for(options, observed, self.yardstick.astype(steps.A.dtype), *given)
 
     def _on_one_turn(self, steps: Matrices, carry: _Carry, first: Array) -> Belief:
         _, angles, turning = screen_of(self.systems[0])
@@ -255,49 +220,10 @@ def _with_rounding(options: Options, status: Array, R: Array, y: Array) -> Int[A
     return jnp.where(coarse.any() & (status == 0), np.int32(Status.IMPRECISE), status)
 
 
-def _leaves_open(options: Options, steps: Matrices) -> bool:
-    """Whether anything can be undetermined."""
-    return bool(steps.sizes[1] or options.layout.unknown_start)
-
-
 def _inputs(options: Options, carry: _Carry) -> Moments:
     """Each mode's entries after x, from the outputs so far."""
     own = functools.partial(beliefs.marginal, options, entries=options.layout.inputs)
     return jax.vmap(own)(carry.units, carry.beliefs)
-
-
-@functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
-@broadcasting
-def _arrange(
-    options: Options,
-    observed: Bool[Array, " l"],
-    yardstick: Float[Array, "l l"],
-    steps: Matrices,
-    units: Units,
-    before: Belief,
-    restart: Bool[Array, " M"],
-    slots: Slots | None,
-) -> _Arranged:
-    sources = before.equations, units.s
-
-    def one(
-        step: Matrices, units: Units, own: Belief, restart: Array, slots: Any, itself: Array
-    ) -> _Arranged:
-        if slots is not None and _leaves_open(options, step):
-            own = loops.choose(restart, mixing.restarted(options, step, units, own), own)
-        made = beliefs.planned(options, units, step, own, observed)
-        if slots is None:
-            return _Arranged(made, own)
-        target = own.equations, units.s
-        return _Arranged(
-            made,
-            own,
-            mixing.links(options, sources, target, slots.carried, itself & ~restart),
-            Onset.of(step.C, yardstick, slots.kin),
-            fairness.handicap(made.plan, yardstick),
-        )
-
-    return _each(one, steps, units, before, restart, slots, np.eye(len(restart), dtype=bool))
 
 
 def _entered(
@@ -305,7 +231,7 @@ def _entered(
     fixed: _Fixed,
     sources: Belief,
     pushes: tuple[Array, Array],
-    own: _Arranged,
+    own: Arranged,
     step: Matrices,
     before: Belief,
     push: Array,
@@ -318,7 +244,7 @@ def _entered(
     """One mode's step, start and known push, once it is open which mode came before."""
     algebra, links, (states, unknown, _, _) = algebra_for(options), own.links, step.sizes
     if links is not None:
-        log_weights = _normalised(jnp.where(links.usable, log_weights, 4 * _NEVER))[0]
+        log_weights = normalised(jnp.where(links.usable, log_weights, 4 * NEVER))[0]
     weights = mixing.shares(log_weights)
     mean, spread = mixing.mixed(options, sources, weights, links and links.maps)
     if links is not None and own.onset is not None and options.layout.inputs:

@@ -43,7 +43,7 @@ class Slots(NamedTuple):
             walks.append([isinstance(priors.get(name), RandomWalk) for name in owners])
         carried = np.array([[_matches(to, source) for source in meanings] for to in meanings])
         inputs = np.array([_matches(every, own[len(states) :]) for own in meanings])
-        dropped = inputs.any(1)[None] & ~carried.any(2)[..., len(states) :]
+        dropped = np.expand_dims(inputs.any(1), 0) & ~carried[..., len(states) :].any(2)
         return Slots(carried, dropped, inputs, np.array(kin), np.array(walks))
 
     def layout(self, *, started: bool) -> Layout:

@@ -376,6 +376,24 @@ def test_online_is_offline_and_survives_a_bad_sample(tank):
     assert_allclose(sum(one.log_likelihood for one in updates), expected.log_likelihood)
     with pytest.raises(ju.DataError, match=r"y\[1\] is inf"):
         ju.online.step(bank, state, [0, np.inf, 0])
+    with pytest.raises(ju.DataError, match="3 outputs"):
+        ju.online.step(bank, state, np.zeros(2))
+
+
+@pytest.mark.slow
+def test_modes_may_differ_in_their_known_inputs_and_lack_a_variance():
+    R = np.array([1, np.nan, 1, np.nan])
+    coasting = ju.System(A=1, C=1, Q=0.1, R=R)
+    bank = ju.Switched({"off": coasting, "on": coasting.replace(B=1, D=1)}, stay=0.9)
+    y, u = ju.simulate(bank, KEY, np.zeros((4, 0)), np.ones(4), modes="on").y, np.ones(4)
+    assert_array_equal(np.isnan(y[:, 0]), np.isnan(R))
+    running = ju.online.Filter(bank, P0=1)
+    with pytest.raises(ju.DataError, match="known input is missing"):
+        running.step(y[0], previous_u=0.0)
+    found = [running.step(y[k], 1.0).mode_probability for k in range(3)]
+    assert_allclose(found, ju.ulise(bank, y, u, P0=1).mode_probability[:3])
+    with pytest.raises(ju.DataError, match="Give its variance"):
+        running.step(0.0, 1.0)
 
 
 @pytest.mark.slow

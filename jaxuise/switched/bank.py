@@ -1,13 +1,16 @@
 """The switched system, and its way into the public functions."""
 
+import functools
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxuise.core.arrays import broadcasting
 from jaxuise.core.problem import Options
 from jaxuise.core.status import Status, worst
 from jaxuise.errors import ModelError, suggestion
@@ -228,18 +231,17 @@ class Switched(Extension):
     def _step(
         self, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
     ) -> tuple[State, Update]:
-        outline = self._outline
-        sample = arguments.sample(outline, y, u, previous_u)
+        given = y, u, previous_u
+        if not all(map(_is_plain, given)):
+            given = arguments.sample(self._outline, *given)
+        after, update = _stepped(self, state, *given, full_cov)
+        if validation.is_traced(update.status) or not (status := update.status.item()):
+            return after, update
+        sample = arguments.sample(self._outline, *given)
+        if status == Status.BAD_DATA:
+            samples.fail(self._outline, state.step, sample, Status.BAD_DATA)
         systems = [unread.filled_at(system, state.step, sample.y) for system in self.systems]
-        lacking = [] if outline.steps is None else [state.step >= outline.steps]
-        lacking += [jnp.any(system.D != 0) for system in systems if sample.u is None and system.m]
-        faulty = worst((jnp.stack(lacking).any(), Status.BAD_DATA)) if lacking else np.int32(0)
-        bank = self._bank(systems, faulty=faulty)
-        after, update = sequential.step(self._online(full_cov), bank, state, *sample)
-        if not validation.is_traced(update.status):
-            if int(update.status) == Status.BAD_DATA:
-                samples.fail(outline, state.step, sample, Status.BAD_DATA)
-            self._report(update.status, state.step, systems)
+        self._report(status, state.step, systems)
         return after, update
 
     def _latest(self, state: State) -> tuple[Float[Array, " p"], Float[Array, " p"]]:
@@ -258,3 +260,24 @@ class Switched(Extension):
         if path is None:
             path = paths.drawn(key, self.initial, self.transition, len(d))
         return paths.response(self.systems, path, x0, d, u, w, v)
+
+
+def _is_plain(sample: Any) -> bool:
+    """Whether it has no labels to match, so that its shape can be checked as the step compiles."""
+    floats = type(sample) is np.ndarray and sample.dtype.kind == "f"
+    return floats or sample is None or isinstance(sample, jax.Array)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+@broadcasting
+def _stepped(
+    bank: Switched, state: State, y: Any, u: Any, previous_u: Any, full_cov: bool
+) -> tuple[State, Update]:
+    outline = bank._outline
+    sample = arguments.sample(outline, y, u, previous_u)
+    systems = [unread.filled_at(system, state.step, sample.y) for system in bank.systems]
+    lacking = [jnp.any(system.D != 0) for system in systems if sample.u is None]
+    lacking.append(outline.steps is not None and state.step >= outline.steps)
+    faulty = worst((jnp.array(lacking).any(), Status.BAD_DATA))
+    recursion = bank._bank(systems, faulty=faulty)
+    return sequential.step(bank._online(full_cov), recursion, state, *sample)

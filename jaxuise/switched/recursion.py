@@ -241,7 +241,7 @@ def _entered(
     walks: Bool[Array, " n"],
     dropped: Any,
 ) -> tuple[Matrices, Belief, Array]:
-    """One mode's step, start and known push, once it is open which mode came before."""
+    """One mode's step, start and known push, mixed over the modes that came before."""
     algebra, links, (states, unknown, _, _) = algebra_for(options), own.links, step.sizes
     if links is not None:
         log_weights = normalised(jnp.where(links.usable, log_weights, 4 * NEVER))[0]

@@ -220,7 +220,7 @@ def test_an_error_is_one_line_and_changes_no_file(run, tmp_path, line, message):
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
 
 
-def test_a_diverging_filter_is_written_with_a_warning_and_code_1(run):
+def test_a_diverging_filter_is_written_with_a_warning(run):
     write("bad.toml", UNSTABLE + "x0 = 0\nP0 = 1")
     code, _, err = run("estimate bad.toml log.csv -o out.csv")
     assert code == 1 and "warning: ULISE is diverging" in err and len(table("out.csv")) == 120
@@ -327,11 +327,11 @@ def test_jumps_bounds_and_outliers_go_to_the_smoother(run):
     assert run("check lag.toml --estimator ulise")[0] == 1
 
 
-def test_a_collapsed_fit_is_written_with_a_warning_and_code_1(run):
+def test_a_collapsed_fit_is_written_with_a_warning(run):
     lagged(np.ones(120))
     write("lag.toml", LAG + 'priors.d1 = { type = "random_walk", std = 0.1 }')
     code, out, err = run("fit lag.toml log.csv -o fitted.toml")
-    assert code == 1 and "warning: d1.std is lost" in err and "--Q fixed --R fixed" in err
+    assert code == 0 and "warning: d1.std is lost" in err and "--Q fixed --R fixed" in err
     assert "Warning: d1.std" in out and ju.load_model("fitted.toml").system.priors[0].std < 0.01
 
 

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.auto:
         result = fit.fitted(arguments, model, record)
         terminal.say(repr(result), aside=output is None)
-        system, sound = result.system, fit.is_sound(result)
+        system, sound = result.system, result.converged
     smooths = arguments.auto or arguments.lag is not None or needs_the_smoother(system)
     name = arguments.estimator or ("smooth" if smooths else "ulise")
     lag = {} if arguments.lag is None else {"lag": arguments.lag}

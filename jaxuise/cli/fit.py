@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> bool:
     ju.save_model(arguments.output, model)
     files.report(record)
     terminal.say(f"\nWrote {arguments.output}.")
-    return is_sound(result)
+    return result.converged
 
 
 def fitted(arguments: argparse.Namespace, model: Model, record: Record) -> Fit:
@@ -49,10 +49,6 @@ def fitted(arguments: argparse.Namespace, model: Model, record: Record) -> Fit:
         return fit(build, params=model._written, progress=False)
 
 
-def is_sound(result: Fit) -> bool:
-    return result.converged and not result.warnings
-
-
 def _updated(model: Model, record: Record, result: Fit) -> Model:
     """The model with what was fitted, and still continuous if that can hold it."""
     if not model.continuous:
@@ -67,4 +63,5 @@ def _updated(model: Model, record: Record, result: Fit) -> Model:
             return dataclasses.replace(model, _written=result.system.replace(), continuous=False)
         written = model._written.replace(Q=factor * np.asarray(model._written.Q), R=result.system.R)
         written = written.with_priors(dict(enumerate(result.system.priors)))
+        written = written.with_outliers(result.system.outliers)
     return dataclasses.replace(model, _written=written.replace(dt=usual))

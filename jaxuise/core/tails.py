@@ -40,12 +40,12 @@ class Tails(NamedTuple):
     sensors: tuple[int, ...] = ()
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.states) + len(self.sensors)
 
     @property
     def of_input(self) -> Bool[np.ndarray, " noises"]:
-        return np.arange(self.count) < len(self.states)
+        return np.arange(self.size) < len(self.states)
 
     def _constants(self, like: Numbers) -> Float[np.ndarray, "3 noises"]:
         return np.where(self.of_input[:, None], _CAUCHY, _SENSOR).T.astype(like.dtype)

@@ -94,6 +94,7 @@ class Task(NamedTuple):
     def _slack(self) -> tuple[Sides, Sides]:
         """Without the bounds, NaN where it is undetermined, and the unit that it is in."""
         xp, dtype, (x, d) = namespace(self.free), self.problem.P0.dtype, constant(self.free[:2])
+        assert x is not None and d is not None
         columns = tuple(sum(self._entries, ()).index(bound.entry) for bound in self.bounds)
         value, std = (
             pick(side_by_side(a, b)[0], columns, -1) for a, b in zip(x[:2], d[:2], strict=True)

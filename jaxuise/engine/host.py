@@ -76,7 +76,7 @@ class _Sweep:
         self.options, self.record, self.outputs = options, record, Outputs(options, record.length)
         self.period, repeats = cycles.period(options, record), record.repeats
         if self.period > 1:
-            places = record.plans.places  # pyright: ignore[reportOptionalMemberAccess]
+            places: Any = record.plans and record.plans.places
             repeats = np.pad(places[self.period :] == places[: -self.period], (self.period, 0))
         self.block = self.period * math.ceil(BLOCK / self.period)
         self.changes = np.append(np.flatnonzero(~repeats), record.length)
@@ -165,10 +165,13 @@ class _Sweep:
                 settled = bool(cycle) if self.period > 1 else sweeps.settled(self.options, carry)
                 piece = self.next(start, end, settled)
                 in_place = keep and piece.frozen and not cycle
-                into, start = self.outputs.places(*piece[:2]) if in_place else None, piece.end
+                into, start = (
+                    self.outputs.places(piece.start, piece.end) if in_place else None,
+                    piece.end,
+                )
                 carry, parts = self.advance(stage, piece, carry, cycle=cycle, into=into)
                 if keep:
-                    self.outputs.write(*piece[:2], parts)
+                    self.outputs.write(piece.start, piece.end, parts)
         return carry
 
 
@@ -196,5 +199,5 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
             piece, passed = piece._replace(frozen=False), None
         passed = passed or sweep.advance(forward.advance, piece, before)[1]
         later, parts = sweep.run(backward.retreat, piece, later, sweep.segment(piece), passed)
-        sweep.outputs.write(*piece[:2], parts)
+        sweep.outputs.write(piece.start, piece.end, parts)
     return state, later, sweep.outputs.arrays

@@ -3,6 +3,7 @@
 The inflations of heavy-tailed noises are found first, and the bounds are imposed at those.
 """
 
+import itertools
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -34,8 +35,8 @@ class Assumptions(NamedTuple):
     def passes(self, method: Method) -> list[tuple[Method, bool]]:
         """The kinds of pass that a method takes. The likelihood has no use for bounds."""
         bounded: list[Method] = ["score", "smooth"] if self.bounds and method == "smooth" else []
-        plain: list[Method] = ["score", method] if self.tails.count else [method]
-        return [(each, False) for each in plain] + [(each, True) for each in bounded]
+        plain: list[Method] = ["score", method] if self.tails.size else [method]
+        return [*itertools.product(plain, [False]), *itertools.product(bounded, [True])]
 
 
 def schedules(
@@ -71,7 +72,7 @@ def run(
         return solved(options.for_pulls(), bounded, problem)[0].pulls
 
     search, gaussian, wider, converged = None, problem, None, xp.asarray(True)
-    if tails.count:
+    if tails.size:
         search = reweighting.settled(tails, problem, partial(pulls, False), exact=smooths)
         gaussian, converged = tails.applied(problem, search.inflation), search.converged
         wider = tails.applied(problem, search.band).stretch if smooths and tails.states else None

@@ -77,7 +77,7 @@ def settled(
 ) -> Search:
     """The finished search. Only if `exact` do its inflation and its band have a derivative."""
     xp = namespace(problem)
-    ones = xp.ones((problem.y.shape[1], tails.count), problem.P0.dtype)
+    ones = xp.ones((problem.y.shape[1], tails.size), problem.P0.dtype)
 
     def pulls(problem: Problem, inflation: Inflation) -> Pulls:
         return tails.picked(problem, pulls_of(tails.applied(problem, inflation)))
@@ -100,7 +100,7 @@ def settled(
         return lax.custom_linear_solve(matrix, right, _relaxed, _relaxed)
 
     root = lax.custom_root(residual, jnp.log(jnp.stack(search[:2])), lambda _, found: found, linear)
-    return Search(*jnp.exp(root), *search[2:])
+    return search._replace(inflation=jnp.exp(root[0]), band=jnp.exp(root[1]))
 
 
 def _relaxed(matrix: Callable[[Any], Any], right: Float[Numbers, "..."]) -> Float[Numbers, "..."]:

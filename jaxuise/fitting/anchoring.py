@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxuise.core.arrays import Numbers
 from jaxuise.fitting.sizes import Sweep
 from jaxuise.model.system import System
 
@@ -20,7 +21,7 @@ _GROSS = 0.25  # a noise that shows less of its variance is over twice too large
 _NEAR = 0.8  # it is lowered until it shows this much, which stops it short of zero
 
 
-def variances(M: Float[np.ndarray, "*steps size size"]) -> Float[np.ndarray, " size"]:
+def variances(M: Float[Numbers, "*steps size size"]) -> Float[np.ndarray, " size"]:
     return np.diagonal(M, 0, -2, -1).reshape(-1, M.shape[-1]).mean(0)
 
 

@@ -196,7 +196,8 @@ def _walks(system: System, records: Records, inputs: Sequence[int]) -> System:
     units = natural_units(augment(system.with_priors(dict.fromkeys(range(system.p)))).matrices)
     readings = np.ma.masked_invalid(records.y.reshape(-1, system.l))
     moves = np.maximum(readings.std(0).filled(0), np.sqrt(variances(system.R))) / units.y
-    per = float(np.median(system.dt)) if np.ndim(system.dt) else None
+    dt = np.asarray(system.dt)
+    per = float(np.median(dt)) if dt.ndim else None
     unit = in_numpy(RandomWalk(1, per=per))
     spans = units.s[system.n :] * moves.max()
     return system.with_priors({i: sizes.resized(unit, spans[i] ** 2) for i in inputs})

@@ -89,7 +89,7 @@ def fit(
         with _bar(progress, " priors") as show:
             movable = Q is not None, R is not None
             frozen = _spelt_out(frozen, cast(System, system))
-            system, report = _chosen(system, _gathered(system, y, u, x0, P0), frozen, movable, show)
+            system, report = _chosen(system, (y, u, x0, P0), frozen, movable, show)
         Q, R = (None if ruled else each for ruled, each in zip(by_rule, (Q, R), strict=True))
     form = _form(system, Q, R, params, positive)
     records, model = _gathered(form.given, y, u, x0, P0), _filled(form.given)
@@ -160,11 +160,12 @@ def _spelt_out(frozen: Any, system: System) -> list[Any]:
 
 
 def _chosen(
-    system: Any, records: Records, frozen: Any, movable: tuple[bool, bool], show: Any
+    system: Any, given: tuple[Any, ...], frozen: Any, movable: tuple[bool, bool], show: Any
 ) -> tuple[System, dict[str, Any]]:
     """The system with a prior on each input, and the fields of a Fit that report on them."""
     stems = {*frozen, *(str(name).rpartition(".")[0] for name in frozen)}
     free = [i for i, name in enumerate(system.inputs) if name not in stems]
+    records = _gathered(system, *given)
     call = arguments.call(system, records.y, records.u, records.x0, records.P0)
     plain, y, u, _, _ = screening.unwrapped(call, None)
     records = records._replace(y=np.asarray(y), u=np.asarray(u))

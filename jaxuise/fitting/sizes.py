@@ -81,7 +81,7 @@ def sweep(
     batch = np.broadcast_shapes(y.shape[:-2], u.shape[:-2], x0.shape[:-1])
     x0, y, u = (np.broadcast_to(a, batch + a.shape[-r:]) for a, r in ((x0, 1), (y, 2), (u, 2)))
     if inflation is None:
-        inflation = np.ones((y[..., 0, 0].size, y.shape[-2], tails.count))
+        inflation = np.ones((y[..., 0, 0].size, y.shape[-2], tails.size))
 
     def one(run: tuple[int, ...], inflation: Inflation) -> Any:
         observed = ~np.isnan(y[run]) if np.isnan(y).any() else None
@@ -141,7 +141,7 @@ def learnt(
     tails, now = found.tails, found.of_tails(found.inflation)
     search = Search.start(tails, now) if inflation is None else Search.resume(now)
     for _ in range(_MOST):
-        exploring = tails.count > 0 and search.exploring
+        exploring = tails.size > 0 and search.exploring
         ratios, before = np.ones(found.inflation.shape[-1]), system
         if not exploring:
             priors = list(system.priors)
@@ -149,7 +149,7 @@ def learnt(
                 ratios[entry] = _ratio(found, entry)
                 priors[i] = resized(priors[i], ratios[entry])
             system = renoised(system, found)._with(priors=tuple(priors))
-        if tails.count:
+        if tails.size:
             ratios, (pull, information) = found.of_tails(ratios), map(found.of_tails, found.pulls)
             with np.errstate(all="ignore"):
                 search = search._replace(inflation=search.inflation / ratios)

@@ -40,7 +40,7 @@ def named(key: Any, names: Sequence[str], kind: str, counted: Sequence[str] | No
     """One of `names`, or else an index into `counted`, which by default is `names` too."""
     counted = names if counted is None else counted
     if isinstance(key, int | np.integer) and -len(counted) <= key < len(counted):
-        return counted[key]
+        return counted[int(key)]
     if isinstance(key, str) and key in names:
         return key
     raise ModelError(f"There is no {kind} {key!r}. {suggestion(str(key), names)}")

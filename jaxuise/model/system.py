@@ -228,8 +228,8 @@ class System(eqx.Module):
         Priors, bounds, outliers and angles stay with their signals. It works under `jit`, `vmap`
         and `grad`. A new `dt` does not discretise again.
         """
-        arguments = {name: getattr(self, name) for name in (*MATRICES, "rank_H")} | {"angles": ()}
-        arguments |= {"dt": self._dt} | {role: axis(self, role) for role in LETTERS}
+        arguments = {name: getattr(self, name) for name in (*MATRICES, "rank_H")}
+        arguments |= {"dt": self._dt, "angles": ()} | {role: axis(self, role) for role in LETTERS}
         for name in changes:
             if name not in arguments:
                 raise ModelError(f"A System has no {name!r}. {suggestion(name, arguments)}")
@@ -275,7 +275,7 @@ class System(eqx.Module):
     def _with(self, **fields: Any) -> "System":
         """A copy with these fields, unchecked."""
         system = object.__new__(System)
-        system.__dict__.update(self.__dict__ | fields)
+        vars(system).update(vars(self) | fields)  # pyright: ignore[reportAttributeAccessIssue]
         return system
 
     def with_priors(self, priors: Mapping[Any, Prior | None]) -> "System":

@@ -276,7 +276,7 @@ def _stepped(
     outline = bank._outline
     sample = arguments.sample(outline, y, u, previous_u)
     systems = [unread.filled_at(system, state.step, sample.y) for system in bank.systems]
-    lacking = [jnp.any(system.D != 0) for system in systems if sample.u is None]
+    lacking: list[Any] = [jnp.any(system.D != 0) for system in systems if sample.u is None]
     lacking.append(outline.steps is not None and state.step >= outline.steps)
     faulty = worst((jnp.array(lacking).any(), Status.BAD_DATA))
     recursion = bank._bank(systems, faulty=faulty)

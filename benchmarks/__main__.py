@@ -13,6 +13,7 @@ _BENCHMARKS = {
     "smoother_growth online batch_memory long_memory",
     "online": "running running_slow_sensor running_gaps running_varying",
     "iterated": "bounded sparse",
+    "nonlinear": "extended extended_input iterated_growth",
     "switched": "switched",
     "first": "first_call first_smooth second_length first_gradient command",
     "studies": "monte_carlo million",

@@ -212,10 +212,13 @@ def test_an_input_that_enters_nonlinearly_and_jumps(estimator, effect, d):
 
 
 @slow
-def test_the_measured_tanks_with_their_overflow(data):
+@pytest.mark.parametrize(
+    ("Q", "R", "step"), [(1e-3, 3e-4, 0.1), ([0, 2e-3], 1e-4, 0.3)], ids=["chosen", "as fitted"]
+)
+def test_the_measured_tanks_with_their_overflow(data, Q, R, step):
     bench = np.load(data / "benches" / "tanks.npz")
     y, pump = bench["y"] + bench["y_mean"], bench["d"] + bench["d_mean"]
-    system = tanks(Q=1e-3, R=3e-4).with_priors({"pump": ju.RandomWalk(0.1)})
+    system = tanks(Q=Q, R=R).with_priors({"pump": ju.RandomWalk(step)})
     estimate = ju.smooth(system, y, x0=[6, y[0, 0] + 1.867], P0=[4, 0.01])
     assert estimate.ok and rms(estimate.d - pump) <= 0.45
 

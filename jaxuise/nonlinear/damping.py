@@ -17,6 +17,7 @@ from jaxuise.core import loops
 from jaxuise.nonlinear.model import Tangent
 
 _FOR_CURVATURE, _FOR_DOMAIN = 12, 24  # halvings of a move, at most
+_PATIENCE = 4  # a radius grows ever faster while it holds changes back, and doubles after so many
 
 
 class Move(NamedTuple):
@@ -72,7 +73,7 @@ class Planes(NamedTuple):
     used: Tangent
     change: Float[Array, "T rows n+p"]  # the last one of the slope
     radius: Float[Array, " T"]  # the largest change allowed
-    streak: Int[Array, " T"]  # changes since the last reversal
+    streak: Int[Array, " T"]  # changes that it has held back since the last reversal
 
     @staticmethod
     def of(tangent: Tangent) -> "Planes":
@@ -95,9 +96,11 @@ class Planes(NamedTuple):
         wanted = tangent.slope - self.used.slope
         size = jnp.sqrt(product(wanted, wanted))
         reversal = product(wanted, self.change) < -product(self.change, self.change) / 2
-        streak = jnp.where(reversal, 0, self.streak + 1)
-        growth = jnp.exp2(jnp.minimum(streak, 8).astype(size.dtype) - 1)
-        radius = jnp.where(reversal, jnp.minimum(self.radius, size), self.radius) * growth
+        held = size > self.radius
+        streak = jnp.where(reversal, 0, self.streak + held)
+        growth = jnp.exp2((streak.clip(1, _PATIENCE**2).astype(size.dtype) - 1) / _PATIENCE)
+        grown = jnp.where(held, growth * self.radius, self.radius)
+        radius = jnp.where(reversal, jnp.minimum(self.radius, size) / 2, grown)
         lag = jnp.where(size > radius, 1 - radius / size, 0)[:, None]
         gap = wrapped(tangent.value - self.used.value - self.used.change(moved))
         used = Tangent(tangent.value - lag * gap, tangent.slope - lag[..., None] * wanted)

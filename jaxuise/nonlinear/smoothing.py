@@ -139,12 +139,15 @@ def advanced(run: Run, progress: Progress, target: Target) -> tuple[Progress, Ca
     n, std, opening = run.model.outline.n, target.scale, progress.count == 0
     move = jnp.where(jnp.isnan(target.z), 0, target.z - progress.points)
     noise = jnp.broadcast_to(root(diagonal(run.model.outline.R)), run.y.shape)
-    following = jnp.roll((std + abs(move))[:, :n], -1, axis=0).at[-1].set(np.inf)
+    typical = _typical(std)  # a state that rests on a limit has no deviation of its own
+    following = (
+        jnp.roll(jnp.maximum(std, typical) + abs(move), -1, axis=0)[:, :n].at[-1].set(np.inf)
+    )
     scale = jnp.hstack([following, jnp.where(jnp.isnan(run.y) | opening, np.inf, noise)])
     share, tangent, outside = damping.trusted(
         run.tangents, progress.points, progress.tangent, move, scale, run.wrapped
     )
-    moved, typical = share[:, None] * move, _typical(std)
+    moved = share[:, None] * move
     points = run.model.wrapped(progress.points + moved, "states", "inputs")
     of_rows = jnp.concatenate([typical[:n], _typical(noise)])
     planes = progress.planes.towards(tangent, moved, of_rows[:, None] / typical, run.wrapped)

@@ -155,7 +155,7 @@ def test_the_smoother_says_if_it_has_not_converged(swung, monkeypatch):
     advanced = smoothing.advanced
 
     def hurried(run, progress, target):
-        return advanced(run, progress._replace(count=progress.count * smoothing.ITERATIONS), target)
+        return advanced(run, progress._replace(posed=progress.posed * smoothing.ITERATIONS), target)
 
     monkeypatch.setattr(smoothing, "advanced", hurried)
     with pytest.warns(ju.EstimationWarning, match=r"At step \d+.*not converged"):

@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
-from jaxuise.core.arrays import broadcasting
+from jaxuise.core.arrays import Numbers, broadcasting
 from jaxuise.core.precision import working_dtype
 from jaxuise.core.status import Status
 from jaxuise.errors import EstimationWarning
@@ -91,7 +91,7 @@ def smooth(request: Request, model: Model, call: Call, missing: bool | None) -> 
 def _flat(xp: Any, batch: tuple[int, ...], runs: Run) -> tuple[Array, ...]:
     """x0, y and u, with one axis for the runs."""
 
-    def flat(array: Array, rank: int) -> Array:
+    def flat(array: Numbers, rank: int) -> Array:
         own, array = array.shape[array.ndim - rank :], xp.asarray(array, working_dtype())
         return xp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own)
 
@@ -107,8 +107,8 @@ def _shaped(batch: tuple[int, ...], found: Solution) -> Solution:
 def _solution(run: Run, smoothed: Smoothed | None, progress: Progress) -> Solution:
     """A failure of the linear smoother is the cause of whatever else went wrong."""
     if smoothed is None:
-        blank: Any = [None] * (len(Smoothed._fields) - 1)
-        return Solution(Smoothed(*blank, progress.status), progress.step, progress.points)
+        blank: dict[str, Any] = dict.fromkeys(Smoothed._fields) | {"status": progress.status}
+        return Solution(Smoothed(**blank), progress.step, progress.points)
     own = (progress.status > 0) & ~jnp.asarray(SPOILING)[smoothed.status]
     own &= (progress.status != Status.NOT_CONVERGED.value) | (smoothed.status == 0)
     status = jnp.where(own, progress.status, smoothed.status)

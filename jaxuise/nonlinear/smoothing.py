@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
-from jaxuise.core.arrays import broadcasting, namespace
+from jaxuise.core.arrays import Numbers, broadcasting, namespace
 from jaxuise.core.linalg import diagonal, root
 from jaxuise.core.precision import epsilon
 from jaxuise.core.status import Status, worst
@@ -39,8 +39,8 @@ Points = Float[Array, "T n+p"]
 class Run(NamedTuple):
     model: Model
     start: Start
-    y: Float[Array, "T l"]
-    u: Float[Array, "T m"]
+    y: Float[Numbers, "T l"]
+    u: Float[Numbers, "T m"]
 
     def tangents(self, points: Points) -> Tangent:
         """Of (f, h). What is not finite is zero where nothing depends on it."""
@@ -79,7 +79,7 @@ class Run(NamedTuple):
             controls=("offset",),
             angles=(),
         )
-        apart = self.start.x0 - points[0, :n]
+        apart = jnp.asarray(self.start.x0) - points[0, :n]
         x0 = self.start.x0 + jax.lax.stop_gradient(model.wrapped(apart, "states") - apart)
         return Call(system, self.y, jnp.ones_like(self.y[:, :1]), Start(x0, self.start.P0), None)
 
@@ -107,7 +107,7 @@ class Progress(NamedTuple):
     points: Points
     tangent: Tangent
     planes: Planes
-    count: Int[Array, ""]  # of the linear problems that have been posed
+    posed: Int[Array, ""]  # how many linear problems
     error: Float[Array, ""]  # the largest move of the last iteration, in standard deviations
     status: Int[Array, ""]  # if it were to stop here
     step: Int[Array, ""]  # that the status is about
@@ -123,7 +123,7 @@ Smoother = Callable[[Call], Any]
 def begin(run: Run) -> tuple[Progress, Target]:
     """Every point is at the start. Its first move is to the pilot's, brought within the bounds."""
     (model, start, y, u), (n, l) = run, (run.model.outline.n, run.model.outline.l)
-    first = jnp.concatenate([start.x0, model.first_input(start.x0, u[0])])
+    first = jnp.concatenate([start.x0, model.first_input(jnp.asarray(start.x0), u[0])])
     points, zero = jnp.tile(first, (len(y), 1)), jnp.int32(0)
     blank = Tangent(*(jnp.zeros((len(y), n + l, *rest), y.dtype) for rest in ((), first.shape)))
     error, going = jnp.array(np.inf, y.dtype), jnp.bool_(True)
@@ -136,7 +136,7 @@ def begin(run: Run) -> tuple[Progress, Target]:
 @broadcasting
 def advanced(run: Run, progress: Progress, target: Target) -> tuple[Progress, Call]:
     """With the points moved towards the target, and the linear problem at those."""
-    n, std, opening = run.model.outline.n, target.scale, progress.count == 0
+    n, std, opening = run.model.outline.n, target.scale, progress.posed == 0
     move = jnp.where(jnp.isnan(target.z), 0, target.z - progress.points)
     noise = jnp.broadcast_to(root(diagonal(run.model.outline.R)), run.y.shape)
     typical = _typical(std)  # a state that rests on a limit has no deviation of its own
@@ -166,11 +166,11 @@ def advanced(run: Run, progress: Progress, target: Target) -> tuple[Progress, Ca
         points,
         tangent,
         planes,
-        progress.count + 1,
+        progress.posed + 1,
         error,
         status=jnp.where(known, status, np.int32(Status.BAD_DATA)),
         step=jnp.where(outside.any(), outside.argmax(), errors.argmax()).astype(np.int32),
-        going=sound & ~ended & (progress.count < ITERATIONS),
+        going=sound & ~ended & (progress.posed < ITERATIONS),
     )
     return progress, run.linear(points, planes.used)
 

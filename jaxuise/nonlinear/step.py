@@ -152,7 +152,7 @@ class Step:
         s = beliefs.marginal(options, carry.units, belief, tuple(range(self.size)))
         if self.free:  # an input that has not shown yet is guessed to be as it was
             inputs = jnp.where(found.d.undetermined | self.first, before[n:], found.d.value)
-            unknown = pick(inputs, tuple(np.flatnonzero(self.unknown)), -1)
+            unknown = pick(inputs, tuple(np.flatnonzero(self.unknown).tolist()), -1)
             guess = jnp.concatenate([guess[:states], unknown])
         status = jnp.where(
             motion.finite & sensors.finite, found.status, np.int32(Status.BAD_FUNCTION)

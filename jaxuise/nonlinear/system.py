@@ -142,7 +142,7 @@ class NonlinearSystem(Extension):
     @classmethod
     def _of(cls, model: Model) -> Self:
         system = object.__new__(cls)
-        system.__dict__["_model"] = model
+        object.__setattr__(system, "_model", model)
         return system
 
     @property

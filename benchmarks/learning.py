@@ -155,6 +155,6 @@ def fit(quick: bool) -> Result:
         reached = ju.log_likelihood(work.system().replace(Q=Q, R=R), work.y, **work.start())
         timing.log_likelihood = float(reached)
         result.timings[name] = timing
-    result.faster("statsmodels")
+    result.faster("statsmodels", target=3, aim=10)
     result.faster("dynamax")
     return result

@@ -97,6 +97,11 @@ class Point(NamedTuple):
             xp.where(active, force, multiplier + (target - multiplier * room) / t),
         )
 
+    def distance(self, other: "Point") -> Sides:
+        """How far each signal moves, or stays beyond its bound. Multipliers need not be unique."""
+        beyond = self._guard * abs(other.multiplier - self.multiplier)
+        return abs(other.slack - self.slack) / (1 + self.slack) + beyond
+
     def towards(self, other: "Point") -> tuple["Point", Float[Numbers, ""]]:
         """As far as everything stays positive, and what share of the way that is."""
         xp = namespace(self)

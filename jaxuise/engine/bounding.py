@@ -17,6 +17,7 @@ from jaxuise.core.problem import Matrices, Options, Problem
 from jaxuise.core.results import Pulls, Results, Signal
 
 _MOST = 200  # passes; it usually takes about twenty
+_ROUNDED = 1e-2  # standard deviations, which will do where rounding allows no better
 
 
 class _Search(NamedTuple):
@@ -34,7 +35,8 @@ class _Search(NamedTuple):
     @property
     def converged(self) -> Bool[Numbers, ""]:
         tiny = epsilon(self.share.dtype)
-        return (self.point.gap < 4 * tiny**0.75) & (self.moved < tiny**0.3)
+        near = (self.moved < tiny**0.3) | ((self.passes > _MOST // 4) & (self.moved < _ROUNDED))
+        return near & (self.point.gap < 4 * tiny**0.75)
 
 
 class Task(NamedTuple):
@@ -61,11 +63,11 @@ class Task(NamedTuple):
         def advance(search: _Search) -> _Search:
             whole = step(fixed, search.point, search.target)
             point, share = search.point.towards(whole)
-            changes = (abs(a - b) / (1 + b) for a, b in zip(whole, search.point, strict=True))
-            return _Search(point, share, xp.maximum(*changes).max(), search.passes + 1)
+            moved = xp.where(xp.isfinite(slack), search.point.distance(whole), 0).max()
+            return _Search(point, share, moved, search.passes + 1)
 
         def going(search: _Search) -> Bool[Numbers, ""]:
-            return ~search.converged & (search.passes < _MOST) & xp.isfinite(search.moved)
+            return ~search.converged & (search.passes < _MOST) & xp.isfinite(search.share)
 
         far = 1 + xp.where(slack < 0, -slack, 0).max()
         start = Point(far + xp.where(slack > 0, slack, 0), far + xp.zeros_like(slack))
@@ -103,8 +105,9 @@ class Task(NamedTuple):
         slack, known = sign * value - limit, xp.isfinite(std)
         # What is known exactly, or not at all, borrows its unit from the other steps.
         widest = xp.where(known, std, 0).max(0)
-        least = xp.where(known, std, widest).mean(0) * epsilon(dtype) ** 0.25
-        least = xp.maximum(least, xp.where(known, abs(value), 0).max(0) * epsilon(dtype) ** 0.75)
+        usual = xp.where(known & (std > 0), std, widest)
+        least = xp.exp(xp.log(usual).mean(0)) * epsilon(dtype) ** 0.25
+        least = xp.maximum(least, xp.where(known, abs(value), 0) * epsilon(dtype) ** 0.75)
         unit = xp.maximum(xp.where(known, std, widest), xp.where(least > 0, least, 1)).astype(dtype)
         return slack / unit, unit
 

@@ -27,6 +27,7 @@ class Search(NamedTuple):
 
     inflation: Inflation
     band: Inflation  # from `Tails.widened`
+    rivals: Inflation  # the inputs' own account of what the readings have leapt to explain
     velocity: Inflation  # the last change of the inflation's logarithm
     residual: Inflation  # the change that the last pass asked for
     passes: Int[Numbers, ""]
@@ -34,11 +35,12 @@ class Search(NamedTuple):
     @staticmethod
     def start(tails: Tails, ones: Inflation) -> "Search":
         first = _POOLED if not tails.states else 0 if tails.sensors else _READINGS
-        return Search(ones, ones, 0 * ones, ones, namespace(ones).int32(first))
+        return Search(ones, ones, 0 * ones, 0 * ones, ones, namespace(ones).int32(first))
 
     @staticmethod
     def resume(inflation: Inflation) -> "Search":
-        return Search(inflation, inflation, 0 * inflation, inflation, np.int32(_LEAPING + 1))
+        still = 0 * inflation
+        return Search(inflation, inflation, still, still, inflation, np.int32(_LEAPING + 1))
 
     @property
     def exploring(self) -> Bool[Numbers, ""]:
@@ -61,7 +63,12 @@ class Search(NamedTuple):
         onward = residual * self.velocity > 0
         velocity = residual + xp.where(onward, _MOMENTUM * xp.clip(self.velocity, -1, 1), 0)
         pooling = self.passes < np.where(tails.of_input, _POOLED, _READINGS).astype(np.int32)
-        leap = xp.where(pooling, tails.pooled(now, pulls), tails.promoted(now, pulls))
+        leap, rivals = tails.promoted(now, pulls), self.rivals
+        if tails.states and tails.sensors:  # a blow that H shows looks like an outlier at first
+            far = tails.of_input & (leap > 4 * now) & (self.passes == _READINGS)
+            rivals = xp.where(far, leap, rivals)
+            leap = xp.where(self.passes == _POOLED, xp.maximum(leap, rivals), leap)
+        leap = xp.where(pooling, tails.pooled(now, pulls), leap)
         early = self.passes < _LEAPING
         after = xp.where(early, leap, tails.allowed(now * xp.exp(velocity)))
         # A pass that fails changes nothing, so that the last one can report why.
@@ -69,7 +76,7 @@ class Search(NamedTuple):
         after = xp.where(sound, after, now)
         velocity, residual = xp.where(early, 0, velocity), xp.where(sound, residual, 0)
         band = xp.where(sound, tails.widened(now, pulls), now)
-        return Search(after, band, velocity, residual, self.passes + 1)
+        return Search(after, band, rivals, velocity, residual, self.passes + 1)
 
 
 def settled(

@@ -74,6 +74,23 @@ class _Bench:
                 break
         return trial
 
+    def at_best_scale(self, trial: _Trial, i: int) -> _Trial:
+        """The bound overrates a scale that the record hardly sees, which costs it evidence."""
+        found, entry = trial.found, trial.found.layout.inputs[i]
+        seen = found.predicted[..., entry] > 1e-9
+        pulls = Pulls(*(part[..., entry][seen] for part in found.pulls))
+        value, variance = left_out(found.inflation[..., entry][seen], pulls)
+        scales = 2.0 ** -np.arange(10)
+        with np.errstate(divide="ignore"):
+            evidence = np.log(voigt_profile(value, np.sqrt(variance), scales[:, None])).sum(1)
+        if evidence.max() < evidence[0] + 1:
+            return trial
+        prior = sizes.resized(trial.system.priors[i], scales[evidence.argmax()] ** 2)
+        held = dataclasses.replace(self, free=[j for j in self.free if j != i])
+        other = held.fitted(trial.system.with_priors({i: prior}))
+        other = other._replace(evidence=self._evidence(other.system, other.found))
+        return max(trial, other, key=lambda each: each.evidence)
+
     def _with_best_matern(self, system: System, i: int, inflation: Any) -> tuple[System, float]:
         start, structure = jax.tree.flatten(system.priors[i])
 
@@ -166,6 +183,9 @@ def _contest(bench: _Bench, walk: _Trial, i: int) -> tuple[_Trial, list[Candidat
     # events, the thriftiest account of the record wins, by Schwarz's criterion.
     why: dict[type, str] = {}
     finalists = [_gaussian(bench, trials, why), *_eventful(bench, trials, why)]
+    fitted = dict(trials)
+    if Sparse in finalists and Jumps in finalists:  # a pair of jumps must not pass for a blow
+        trials[Sparse] = bench.at_best_scale(trials[Sparse], i)
     spent, price = {kind: _spent(trials[kind], i) for kind in finalists}, math.log(bench.steps) / 2
     winner = max(finalists, key=lambda kind: trials[kind].evidence - price * spent[kind])
     ranked = sorted(trials, key=lambda kind: -trials[kind].evidence)
@@ -175,7 +195,7 @@ def _contest(bench: _Bench, walk: _Trial, i: int) -> tuple[_Trial, list[Candidat
     if winner is ranked[0] or winner in _COUNTERPARTS:
         how = "best" if winner is ranked[0] else f"with only {spent[winner]:.0f} numbers"
         why[winner] = f"explains the record {how}"
-    return trials[winner], [
+    return fitted[winner], [
         Candidate(
             system.inputs[i],
             _on_device(trials[kind].system.priors[i]),

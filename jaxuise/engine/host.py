@@ -26,7 +26,7 @@ from jaxuise.engine.outputs import Outputs
 from jaxuise.engine.segments import Segment, footprint
 
 _SHORT = 32  # steps in NumPy, before it is asked again whether the gains have settled
-_PIECE = 1024  # steps in a compiled call, at most
+_PIECE = 1024  # steps in a compiled call, at most; twice as many on a long record
 _NUMBERS = 2**21  # that one segment may hold
 _KEPT = 2**24  # numbers that a pass forward leaves for the pass back
 _PRICE = 8000  # steps in NumPy that take as long as a compilation
@@ -81,7 +81,8 @@ class _Sweep:
         self.block = self.period * math.ceil(BLOCK / self.period)
         self.changes = np.append(np.flatnonzero(~repeats), record.length)
         self.settling = np.append(np.cumsum(np.diff(self.changes).clip(max=_SHORT)[::-1])[::-1], 0)
-        self.piece = int(np.clip(_NUMBERS // footprint(options, record), _SHORT, _PIECE))
+        most = _PIECE * (2 if record.length > 16 * _PIECE else 1)
+        self.piece = int(np.clip(_NUMBERS // footprint(options, record), _SHORT, most))
         in_place = options.filters and self.period == 1
         room = _NUMBERS * (16 if in_place else 1)
         self.longest = max(room // footprint(options, record, frozen=True), 4 * self.block)

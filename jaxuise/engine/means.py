@@ -20,6 +20,7 @@ from jaxuise.engine.kernels import Table
 
 BLOCK = 8  # steps that settled gains take in one matrix product
 _CACHED = 2**15  # numbers that NumPy multiplies at a time
+_MANY = 64  # runs, which repay a loop in Python
 
 
 def stepwise(
@@ -118,7 +119,7 @@ def _products(sides: list[Numbers], matrices: list[Numbers], into: Any = None) -
 
 def _recursion(options: Options, move: Numbers, start: Numbers, pushes: Numbers) -> Numbers:
     """Each x[k] = x[k - 1] move + pushes[k]."""
-    if not on_host(start):
+    if not on_host(start) or len(start) >= _MANY:
         transfer = side_by_side(move.T, identity(move, len(move)))
         if options.parallel:
             return _associative(transfer, slice(None), start, pushes)

@@ -114,6 +114,7 @@ def test_no_finding_about_ulise_depends_on_units():
             assert getattr(rescaled, field) == getattr(plain, field), (seed, field)
 
 
+@pytest.mark.slow
 def test_gramian_evidence_agrees_with_the_zeros_of_a_constant_system():
     outcomes = []
     for seed in range(120):
@@ -184,6 +185,7 @@ def test_tall_and_finely_sampled_structures_keep_only_their_true_zero(floors, dt
     assert ju.analyze(system.with_priors({"wind": ju.White(1e3)})).strongly_observable
 
 
+@pytest.mark.slow
 def test_irregular_samples_do_not_hide_the_drift():
     dt = np.random.default_rng(0).uniform(0.005, 0.015, 400)
     assert not ju.analyze(building(dt=dt)).ok

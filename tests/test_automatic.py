@@ -45,7 +45,7 @@ def test_each_kind_of_input_gets_its_prior(kind):
 
 def test_units_do_not_matter_and_glitches_are_discounted():
     y = record(d := FORCES[ju.Jumps])
-    y[::101] += 1
+    y[7::101] += 1  # with no start, a glitch in the first row could as well be the input
     scaled = PLANT.replace(G=1e-6 * PLANT.G, C=1e5 * PLANT.C, R=1e10 * PLANT.R)
     fit, other = ju.fit(PLANT, y, priors="auto"), ju.fit(scaled, 1e5 * y, priors="auto")
     assert fit.system.outliers and "Outliers are discounted" in repr(fit)

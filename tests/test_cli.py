@@ -274,6 +274,7 @@ def test_the_heater_from_a_continuous_model_through_fit_to_a_picture(run, data):
     assert "<svg" in pathlib.Path("power.svg").read_text()
 
 
+@pytest.mark.slow
 def test_fit_finds_a_continuous_models_intensity_from_irregular_steps(run):
     # dx/dt = -x + w is stationary with covariance Q/2 exp(-|t - s|), so the density is explicit.
     rng = np.random.default_rng(1)

@@ -124,6 +124,7 @@ def test_plise_diverges_where_its_theorem_says_that_it_is_stable():
 
 
 @pytest.mark.filterwarnings("ignore:.* is diverging")
+@pytest.mark.slow
 def test_plise_stable_agrees_with_running_plise():
     def diverges(system, P0):
         found = ju.plise(system, np.zeros((table.STEPS, 5)), x0=X0, P0=P0, full_cov=True)

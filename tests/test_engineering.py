@@ -89,7 +89,9 @@ def test_plise_and_a_lag(kind):
     assert_honest(ju.plise(trial.system, y, **trial.start), truth)
 
 
-@pytest.mark.parametrize(("kind", "x64"), [("gap", True), ("walk", False)])
+@pytest.mark.parametrize(
+    ("kind", "x64"), [pytest.param("gap", True, marks=pytest.mark.slow), ("walk", False)]
+)
 def test_online(kind, x64):
     trial = Trial(BUILDING, kind)
     y, truth = trial.record()
@@ -124,6 +126,7 @@ def test_all_traced_in_float32(float32):
     )
 
 
+@pytest.mark.slow
 def test_float32_in_jax_admits_that_it_cannot_bridge_a_spinning_shafts_dropout(float32):
     trial = Trial(PLANTS["12 discs at 2000 Hz"], "gap")
     system, y = trial.system, trial.record()[0]
@@ -159,6 +162,7 @@ def test_fit_finds_the_noise(name):
     assert abs(fit.values["d1.std"] - trial.walk) < 3 * fit.std_errors["d1.std"]
 
 
+@pytest.mark.slow
 def test_monte_carlo():
     d = BUILDING.size * np.sin(np.arange(STEPS) / 10)
     study = ju.monte_carlo(Trial(BUILDING, "plain").system, jax.random.key(0), d, runs=400)

@@ -84,6 +84,7 @@ def test_what_is_free():
     assert list(np.diag(masked.system.R != start.R)) == [False, True, False]
 
 
+@pytest.mark.slow
 def test_a_full_covariance_is_determined_only_in_combinations():
     R = np.array([[0.03, 0.02, 0], [0.02, 0.05, 0], [0, 0, 0.04]])
     y = record(system=plant().replace(R=R))

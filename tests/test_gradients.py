@@ -62,7 +62,9 @@ def scoring(estimator, **options):
     [
         (ju.ulise, {}, {}),
         pytest.param(ju.plise, {}, {"varying": "ABCDGHQR"}, marks=pytest.mark.slow),
-        (ju.smooth, {"missing": True}, {"gaps": 0.3, "start": False}),
+        pytest.param(
+            ju.smooth, {"missing": True}, {"gaps": 0.3, "start": False}, marks=pytest.mark.slow
+        ),
         pytest.param(ju.smooth, {"missing": True, "lag": 2}, {"gaps": 0.3}, marks=pytest.mark.slow),
     ],
 )
@@ -109,6 +111,7 @@ def test_likelihood_against_the_oracle(case, singular):
     assert_close(found, slope(oracle, 1e-4), 1e-6)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_order():
     case = random_case(0, singular=True, n=2, l=2, p=1, rank=0, steps=5)
     system = case.system
@@ -129,17 +132,17 @@ def test_forward_mode_and_second_order():
 def test_frozen_gains_keep_the_gradient(method):
     """Also where P0 is the fixed point, whose derivative is not yet at its own."""
     system = ju.System(A=0.9, C=[[1], [1]], H=[[1], [0]], G=0.3, Q=0.02, R=[0.3, 0.5])
-    y = np.random.default_rng(0).normal(size=(640, 2))
+    y = np.random.default_rng(0).normal(size=(900, 2))
     limit = ju.ulise(system, y, P0=1).x_std[-1, 0] ** 2
     predicted = 1 / (1 / limit - 1 / 0.5)
 
     def loss(estimator, at):
-        return score(estimator(system.replace(Q=at[0]), y, P0=at[1]))
+        return score(estimator(system.replace(Q=at[0], R=at[2] * system.R, A=at[3]), y, P0=at[1]))
 
     tuned = jax.jit(jax.grad(functools.partial(loss, getattr(ju, method))))
     reference = jax.jit(jax.jacfwd(functools.partial(loss, functools.partial(plain, method))))
     for P0 in (1.0, float(predicted)):
-        at = np.array([0.02, P0])
+        at = np.array([0.02, P0, 1, 0.9])
         for found, expected in zip(tuned(at), reference(at), strict=True):
             assert_close(found, expected, 1e-10)
 

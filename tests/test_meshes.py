@@ -75,6 +75,7 @@ def on_two_devices():
     assert_allclose(means[:4], mean, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_meshes_change_no_number():
     root = ju.__path__[0] + "/.."
     subprocess.run([sys.executable, "-m", "tests.test_meshes"], check=True, cwd=root)

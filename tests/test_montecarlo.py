@@ -137,6 +137,7 @@ def random_walk(key, *, failing):
     return jnp.where(jax.random.uniform(fate) < failing, jnp.nan, walk)
 
 
+@pytest.mark.slow
 def test_a_smoother_with_a_prior_random_inputs_and_failed_runs_in_float32(float32):
     def run(failing):
         return ju.monte_carlo(
@@ -172,6 +173,7 @@ sensed = partial(ju.monte_carlo, key=KEY, d=np.zeros(12), u=U, runs=500, P0=1.0)
 sensed = partial(sensed, estimator=lossy_sensor, model=SPEED)
 
 
+@pytest.mark.slow
 def test_a_users_estimator_and_a_smaller_model_whatever_the_chunk_size():
     run = ju.simulate(CART, KEY, np.zeros(12), U, runs=500, P0=1.0)
     y, x = np.asarray(run.y)[..., 1], np.asarray(run.x)[..., 1]

@@ -86,7 +86,7 @@ def test_without_unknown_inputs_both_are_the_kalman_filter(name):
     assert_allclose(ours.x_cov, theirs.filtered_state_cov.transpose(2, 0, 1), atol=1e-12)
 
 
-@pytest.mark.parametrize("name", ["ULISE", "PLISE"])
+@pytest.mark.parametrize("name", ["ULISE", pytest.param("PLISE", marks=pytest.mark.slow)])
 def test_both_filters_track_the_vehicles_within_their_uncertainty(name):
     system, d, u, x0, _ = example = ju.examples.vehicles()
     truths = [ju.simulate(system, jax.random.key(seed), d, u, x0=x0) for seed in range(40)]

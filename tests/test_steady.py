@@ -60,6 +60,7 @@ def test_priors_and_extreme_units():
 
 
 @pytest.mark.parametrize("method", ["ulise", "plise"])
+@pytest.mark.slow
 def test_gradient(method):
     system = ju.examples.fault(3).system
     rng = np.random.default_rng(0)

@@ -1,6 +1,7 @@
 """`Switched`. Every new shape of bank or record compiles, so the tests share theirs."""
 
 import itertools
+import types
 
 import equinox as eqx
 import jax
@@ -16,6 +17,7 @@ from scipy.special import logsumexp
 
 import jaxuise as ju
 from benchmarks.switched import START, aircraft, filterpy
+from jaxuise.switched import arrangement
 from tests.systems import assert_close, assert_same, random_case
 
 KEY = jax.random.key(0)
@@ -510,3 +512,18 @@ def test_monte_carlo_finds_honest_bands(modes):
     assert 0.9 < (result.x_rmse / result.x_std).mean() < 1.1
     if modes is None:
         assert 0.9 < (result.d_rmse / result.d_std).mean() < 1.1
+
+
+@pytest.mark.slow
+def test_the_vmap_over_modes_that_accelerators_use(monkeypatch):
+    bank = gauges()
+    y = with_gaps(np.array(lying(bank, LIARS)[0].y))
+    expected, traced = ju.ulise(bank, y), []
+    jax.clear_caches()
+    gpu = types.SimpleNamespace(default_backend=lambda: traced.append(1) or "gpu")
+    monkeypatch.setattr(arrangement, "jax", types.SimpleNamespace(**vars(jax) | vars(gpu)))
+    found = ju.ulise(bank, y)
+    jax.clear_caches()
+    assert traced
+    assert_allclose(found.mode_probability, expected.mode_probability, atol=1e-9)
+    assert_close(found.x, expected.x, 1e-9)

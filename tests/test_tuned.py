@@ -1,5 +1,7 @@
 """Frozen gains, blocks and segments against the plain recursion and the oracle."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -34,7 +36,8 @@ def both(method, system, y, u=None, **options):
 
 
 @pytest.mark.parametrize(
-    ("method", "options"), [("plise", {}), ("smooth", {}), ("smooth", {"lag": 3})]
+    ("method", "options"),
+    [("plise", {}), ("smooth", {}), pytest.param("smooth", {"lag": 3}, marks=pytest.mark.slow)],
 )
 def test_segments_in_jax_and_compiled_pieces_match_the_host(method, options, monkeypatch):
     system = ju.examples.fault(3).system.replace(B=record(5, 1))
@@ -60,6 +63,14 @@ def test_a_plain_call_compiles_nothing_at_any_length():
 @pytest.mark.parametrize("steps", [1, 5, 240, 241])
 def test_lengths(steps):
     both("ulise", ju.examples.fault(3).system, record(steps, 5), P0=1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [1, SEGMENT + 8, SEGMENT + 9, 241])
+@pytest.mark.parametrize("estimator", [ju.ulise, ju.smooth])
+def test_lengths_at_the_edges_of_jaxs_segments(estimator, steps):
+    run = functools.partial(estimator, ju.examples.fault(3).system, P0=1.0)
+    assert_same(jax.jit(run)(record(steps, 5)), run(record(steps, 5)), 1e-11)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +102,7 @@ def test_gains_that_never_settle():
     assert_close(estimate.x_std, 2 / np.sqrt(count), 1e-12)
 
 
-@pytest.mark.parametrize("estimator", [ju.ulise, ju.smooth])
+@pytest.mark.parametrize("estimator", [ju.ulise, pytest.param(ju.smooth, marks=pytest.mark.slow)])
 def test_parallel_means(estimator):
     system, y = ju.examples.fault(3).system, record(2, 250, 5)
     found, expected = (estimator(system, y, P0=1.0, parallel=choice) for choice in (True, False))

@@ -31,7 +31,7 @@ from jaxuise.model.augment import augment, in_numpy
 from jaxuise.model.priors import Jumps, Matern, Prior, RandomWalk, Sparse, White
 from jaxuise.model.system import System
 
-_DECISIVE = 5.0  # in the log-evidence: odds of 150 to 1, which Kass and Raftery call very strong
+_DECISIVE = 5.0  # in the log-evidence: odds of 150 to 1
 _WORTHWHILE = 0.02  # the same for each reading: predictions that are 2% closer
 _COUNTERPARTS: dict[type, type] = {Sparse: White, Jumps: RandomWalk}
 

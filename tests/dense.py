@@ -30,7 +30,7 @@ class Dense(NamedTuple):
 
 
 def dense(system, y, u=None, x0=None, P0=None):
-    (T, l), n, p = y.shape, system.n, system.p
+    T, n, p = len(y), system.n, system.p
     u = np.zeros((T, 0)) if u is None else u
     A, B, C, D, G, H, Q, R = (np.asarray(getattr(system, M)) for M in "ABCDGHQR")
     unit = np.eye(n * T + p * T)

@@ -109,7 +109,7 @@ class Tails(NamedTuple):
         return xp.where(self.of_input, xp.fmax(inflation * ratio, 1), inflation)
 
     def promoted(self, inflation: Inflation, pulls: Pulls) -> Inflation:
-        """`improved`, or else the far optimum that small steps would not find, if that is better."""
+        """`improved`, or the far optimum that small steps would not find, if that is better."""
         xp, near = namespace(pulls), self.improved(inflation, pulls)
         value, variance = left_out(inflation, pulls)
         far = xp.maximum(value**2 / (1 + self._constants(inflation)[0]), near)

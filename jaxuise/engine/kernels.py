@@ -94,8 +94,8 @@ def until(
     return after, Table(rows, jnp.minimum(steps, count - 1))
 
 
-def scan(options: Options, step: Any, carry: Carry, xs: Any, *, reverse: bool = False) -> Any:
-    def loop(carry: Carry, xs: Any) -> Any:
+def scan(options: Options, step: Any, carry: Any, xs: Any, *, reverse: bool = False) -> Any:
+    def loop(carry: Any, xs: Any) -> Any:
         return loops.scan(step, carry, xs, reverse=reverse)
 
     return one_kernel(options, loop, carry, xs)

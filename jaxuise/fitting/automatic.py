@@ -85,7 +85,7 @@ class _Bench:
             evidence = np.log(voigt_profile(value, np.sqrt(variance), scales[:, None])).sum(1)
         if evidence.max() < evidence[0] + 1:
             return trial
-        prior = sizes.resized(trial.system.priors[i], scales[evidence.argmax()] ** 2)
+        prior = sizes.resized(trial.system.priors[i], float(scales[evidence.argmax()]) ** 2)
         held = dataclasses.replace(self, free=[j for j in self.free if j != i])
         other = held.fitted(trial.system.with_priors({i: prior}))
         other = other._replace(evidence=self._evidence(other.system, other.found))

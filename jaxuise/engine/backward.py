@@ -72,8 +72,8 @@ def _frozen(options: Options, units: Units, later: Later, steps: Steps, data: Nu
     size = later.mean.shape[1]
     own, wanted = slice(0, size), [slice(size, None)]
     _, transfer, found = _step(options, units, loops.take(steps.gains, 0), later.belief)
-    response = means.response(options, transfer[:, : size + data.shape[2]], own)
-    mean, (rows,) = means.frozen(options, response, own, wanted, later.mean, data[:, ::-1])
+    response = means.response(options, transfer[:, : size + data.shape[2]], own, wanted)
+    mean, (rows,) = means.frozen(options, response, later.mean, data[:, ::-1])
     return later._replace(mean=mean), rows[:, ::-1], jax.tree.map(lambda leaf: leaf[None], found)
 
 

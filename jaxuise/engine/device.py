@@ -49,23 +49,23 @@ def _starts(options: Options, record: Segment) -> tuple[np.ndarray, np.ndarray, 
     return starts, ends - starts, length
 
 
-def _either(
-    options: Options, segment: Segment, settled: Numbers, run: Any, keep: Any, carry: Any
-) -> Any:
-    """`keep(carry, run(frozen, carry[0]))`, which is the next carry."""
+def _either(options: Options, frozen: Numbers, record: Segment, run: Any, carry: Any) -> Any:
+    """`run(frozen, carry)`, for a flag that is traced."""
     ways = {way: functools.partial(run, way) for way in (True, False)}
     if options.differentiable:  # a reverse derivative recomputes the segment, and so stores little
         ways = {way: jax.checkpoint(each, prevent_cse=False) for way, each in ways.items()}
-    frozen = settled & (segment.steady_from == 0)
-    if not may_settle(options, segment.matrices):
-        return keep(carry, ways[False](carry[0]))
-    if options.differentiable:
-        return keep(carry, loops.cond(frozen, *ways.values(), carry[0]))
-    # A loop of no or one turn writes in place, where a conditional would copy the results.
-    for way, each in ways.items():
-        turn = lambda _, carry, each=each: keep(carry, each(carry[0]))  # noqa: E731
-        carry = loops.repeat((frozen == way).astype(np.int32), turn, carry)
-    return carry
+    if not may_settle(options, record.matrices):
+        return ways[False](carry)
+    return loops.cond(frozen, *ways.values(), carry)
+
+
+def _renewed(due: Numbers, make: Any, given: Any, old: Any) -> Any:
+    """`make(given)` if it is due. A loop of no or one turn, as a conditional would copy the old."""
+
+    def once(turn: Numbers, _: Any) -> Any:  # or XLA would hoist it out, and always run it
+        return make(lax.optimization_barrier((turn, given))[1])
+
+    return loops.repeat(due.astype(np.int32), once, old)
 
 
 def _blank(shapes: Any, steps: int) -> Any:
@@ -102,8 +102,9 @@ def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -
         return carry, tuple(map(_dropped, parts, delays))
 
     @functools.partial(jax.jit, static_argnums=0)  # traced once, for its shapes and for the loop
-    def run(frozen: bool, carry: Any, start: Numbers, valid: Numbers) -> Any:
-        carry, parts = stage(options, frozen, carry, _cut(record, start, valid, length))
+    def run(frozen: bool, carry: Any, response: Any, start: Numbers, valid: Numbers) -> Any:
+        segment = _cut(record, start, valid, length)._replace(response=response)
+        carry, parts = stage(options, frozen, carry, segment)
         if frozen:
             return carry, parts
         return carry, tuple(
@@ -111,20 +112,31 @@ def onward(options: Options, stage: sweeps.Stage, carry: Any, record: Segment) -
             for part, late in zip(parts, delays, strict=True)
         )
 
-    def visit(both: Any, where: tuple[Numbers, Numbers]) -> Any:
+    @jax.jit
+    def respond(gains: Any) -> Any:
+        return forward.response(options, record, gains)
+
+    def visit(state: Any, where: tuple[Numbers, Numbers]) -> Any:
+        carry, response, results = state
+
         def either(frozen: bool, carry: Any) -> Any:
-            return run(frozen, carry if frozen else sweeps.without_gains(carry), *where)
+            kept = (carry, response) if frozen else (sweeps.without_gains(carry), None)
+            return run(frozen, *kept, *where)
 
-        def keep(both: Any, new: Any) -> Any:
-            places = (jnp.maximum(where[0] - late, 0) for late in delays)
-            return new[0], tuple(map(_written, both[1], new[1], places))
+        frozen = sweeps.settled(options, carry) & (_cut(record, *where, length).steady_from == 0)
+        carry, parts = _either(options, frozen, record, either, carry)
+        if response:
+            new = sweeps.settled(options, carry) & ~frozen
+            response = _renewed(new, respond, sweeps.last_gains(carry), response)
+        places = (jnp.maximum(where[0] - late, 0) for late in delays)
+        return (carry, response, tuple(map(_written, results, parts, places))), None
 
-        settled = sweeps.settled(options, both[0])
-        return _either(options, _cut(record, *where, length), settled, either, keep, both), None
-
-    after, parts = run.eval_shape(False, carry, starts[0], valid[0])
-    start = _with_blank_gains(carry, after), _blank(parts, record.length)
-    return loops.scan(visit, start, (starts, valid))[0]
+    after, parts = run.eval_shape(False, carry, None, starts[0], valid[0])
+    keeps = may_settle(options, record.matrices) and not options.differentiable
+    response = loops.zeros(respond.eval_shape(sweeps.last_gains(after))) if keeps else None
+    start = _with_blank_gains(carry, after), response, _blank(parts, record.length)
+    carry, _, results = loops.scan(visit, start, (starts, valid))[0]
+    return carry, results
 
 
 def _with_blank_gains(carry: Any, like: Any) -> Any:
@@ -150,8 +162,6 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
     )
 
     def run(frozen: bool, before: Filtered, later: Any, segment: Segment, turn: Numbers) -> Any:
-        if not options.differentiable:  # or XLA would hoist this out of its loop, and always do it
-            before, later = lax.optimization_barrier((before, later))
         state, passed = advance(
             options, frozen, before if frozen else sweeps.without_gains(before), segment
         )
@@ -163,20 +173,14 @@ def there_and_back(options: Options, state: Filtered, record: Segment) -> Any:
         )
 
     def visit(carry: Any, where: tuple[Numbers, ...]) -> Any:
-        (later, noted, *_), (turn, index, start, valid) = carry, where
+        (later, noted, results, second), (turn, index, start, valid) = carry, where
         segment, before = _cut(record, start, valid, length), loops.take(noted, index)
-
-        def keep(carry: Any, new: Any) -> Any:
-            (_, noted, results, second), (state, later, parts) = carry, new
-            noted, second = (
-                loops.put(noted, index + 1, state),
-                loops.choose(index == 1, parts, second),
-            )
-            return later, noted, _written(results, parts, start), second
-
         settled = before.settling.settled & (later.settling.settled | (turn < count - 1))
+        frozen = settled & (segment.steady_from == 0)
         either = lambda frozen, later: run(frozen, before, later, segment, turn)  # noqa: E731
-        return _either(options, segment, settled, either, keep, carry), None
+        state, later, parts = _either(options, frozen, record, either, later)
+        noted, second = loops.put(noted, index + 1, state), loops.choose(index == 1, parts, second)
+        return (later, noted, _written(results, parts, start), second), None
 
     first = _cut(record, jnp.int32(0), jnp.int32(1), length)
     after, later, parts = jax.eval_shape(lambda: run(False, state, None, first, jnp.int32(0)))

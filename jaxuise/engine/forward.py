@@ -31,7 +31,6 @@ class Filtered(NamedTuple):
     growth: Float[Numbers, " N"]  # of the variances, in the last step
     settling: Settling
     last: Gains | None = None
-    response: Float[Numbers, "_ _ rows"] | None = None  # of a block with those gains, if it is kept
 
 
 class Passed(NamedTuple):
@@ -96,45 +95,47 @@ def gains(options: Options, segment: Segment, state: Filtered) -> tuple[Filtered
     return Filtered(*state[:2], equations, spread, growth, settling, last), table
 
 
+def _rows(options: Options, segment: Segment) -> tuple[slice, list[slice]]:
+    """Where a transfer has m[k], and where the estimate and the earlier quantity."""
+    n, p, l, _ = segment.matrices.sizes
+    own, estimates = slice(l, l + n + p), options.layout.states if options.filters else n + p
+    return own, [slice(own.stop, own.stop + estimates), slice(own.stop + estimates, None)]
+
+
+def response(options: Options, segment: Segment, settled: Gains) -> means.Response:
+    """Of the innovations, the estimate and the earlier quantity, for a step or a cycle."""
+    own, wanted = _rows(options, segment)
+    # Under the filters' rank condition, no lasting step has more innovations than are reported.
+    lasting = options.filters and segment.cycle is None
+    count = innovation_width(segment) if lasting else own.start
+    return means.response(options, settled.transfer, own, [slice(0, count), *wanted])
+
+
 def advance(
     options: Options, frozen: bool, state: Filtered, segment: Segment
 ) -> tuple[Filtered, Passed]:
-    xp, (n, p, l, _) = namespace(state.mean), segment.matrices.sizes
-    own, counted = slice(l, l + n + p), segment.counted
-    estimates = options.layout.states if options.filters else n + p
-    wanted = [slice(own.stop, own.stop + estimates), slice(own.stop + estimates, None)]
-    if segment.cycle is not None:
-        cycle, calm = segment.cycle, counted
-        response, turns = (
-            means.response(options, cycle.transfer, own),
-            segment.length // len(cycle[0]),
-        )
-        mean, (white, *rows) = means.frozen(
-            options, response, own, [slice(0, l), *wanted], state.mean, segment.data
-        )
-        made = jax.tree.map(lambda leaf: np.tile(leaf.T, turns).T, cycle._replace(transfer=None))
-        density = made.log_density.sum()
-    elif frozen:
-        assert state.last is not None
-        made, calm = jax.tree.map(lambda leaf: leaf[None], state.last), counted
-        # Under the filters' rank condition, no lasting step has more innovations than are reported.
-        count = innovation_width(segment) if options.filters else l
-        response, wanted = state.response, [slice(0, count), *wanted]
-        if response is None:
-            response = means.response(options, state.last.transfer, own)
-        mean, (white, *rows) = means.frozen(
-            options, response, own, wanted, state.mean, segment.data, segment.into
-        )
-        density = segment.length * state.last.log_density
+    xp, counted, cycle = namespace(state.mean), segment.counted, segment.cycle
+    if frozen:
+        settled, calm = cycle or state.last, counted
+        assert settled is not None
+        block = segment.response or response(options, segment, settled)
+        mean, (white, *rows) = means.frozen(options, block, state.mean, segment.data, segment.into)
+        if cycle is None:
+            made = jax.tree.map(lambda leaf: leaf[None], settled)
+            density = segment.length * settled.log_density
+        else:
+            turns, cycle = segment.length // len(cycle.transfer), cycle._replace(transfer=None)
+            made = jax.tree.map(lambda leaf: np.tile(leaf.T, turns).T, cycle)
+            density = made.log_density.sum()
     else:
-        state, table = gains(options, segment, state)
+        (state, table), (own, wanted) = gains(options, segment, state), _rows(options, segment)
         transfers, made = (
             table.of(lambda each: each.transfer),
             table.of(lambda each: each._replace(transfer=None)).filled(),
         )
         every = means.stepwise(options, transfers, own, state.mean, segment.data)
         white, rows = (
-            xp.where(counted[:, None], every[..., :l], 0),
+            xp.where(counted[:, None], every[..., : own.start], 0),
             [every[..., part] for part in wanted],
         )
         mean = loops.take(every.swapaxes(0, 1), segment.valid - 1)[:, own]
@@ -164,12 +165,6 @@ def innovation(segment: Segment, passed: Passed) -> Float[Numbers, "runs steps i
 def filter_segment(options: Options, frozen: bool, state: Filtered, segment: Segment) -> Any:
     """The next state, and (x, d, innovation), in which step k gives d[k - 1]."""
     state, passed = advance(options, frozen, state, segment)
-    if not (frozen or options.differentiable or on_host(state.mean)):  # once for all that follow
-        assert state.last is not None
-        l, size = segment.matrices.sizes[2], len(state.spread)
-        state = state._replace(
-            response=means.response(options, state.last.transfer, slice(l, l + size))
-        )
     if not options.filters:
         return state, (None, None, None)
     x, d = map(Signal.of, (passed.estimate, passed.earlier), passed.gains.extra)

@@ -5,7 +5,7 @@ A `transfer` maps (the state before, this step's data) to some rows, among them 
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,10 +57,20 @@ def _associative(transfer: Numbers, state: slice, start: Numbers, data: Numbers)
     return (dot(before, transfer[:, :size]) + driven).swapaxes(0, 1)
 
 
+class Response(NamedTuple):
+    """Of a block of steps, to each number that enters it."""
+
+    end: Float[Numbers, "N+block*known N"]  # the state after the block
+    parts: list[Float[Numbers, "N+block*known block*_"]]  # the wanted rows of all its steps
+
+
 def response(
-    options: Options, transfer: Float[Numbers, "*block rows N+known"], state: slice
-) -> Float[Numbers, "N+block*known block rows"]:
-    """Of a block of steps, to each number that enters it. A lone transfer serves `BLOCK` steps."""
+    options: Options,
+    transfer: Float[Numbers, "*block rows N+known"],
+    state: slice,
+    wanted: Sequence[slice],
+) -> Response:
+    """A lone transfer serves `BLOCK` steps."""
     xp, size = namespace(transfer), state.stop - state.start
     block, known = len(transfer) if transfer.ndim == 3 else BLOCK, transfer.shape[-1] - size
     unit = identity(transfer, size + block * known)
@@ -68,14 +78,13 @@ def response(
     table = (
         Table(transfer) if transfer.ndim == 3 else Table(transfer[None], xp.zeros(block, np.int32))
     )
-    return stepwise(options._replace(parallel=False), table, state, *pulses)
+    every = stepwise(options._replace(parallel=False), table, state, *pulses)
+    return Response(every[:, -1, state], [every[..., at].reshape(len(unit), -1) for at in wanted])
 
 
 def frozen(
     options: Options,
-    response: Float[Numbers, "N+block*known block rows"],
-    state: slice,
-    wanted: Sequence[slice],
+    response: Response,
     start: Float[Numbers, "runs N"],
     data: Float[Numbers, "runs steps known"],
     into: Sequence[np.ndarray] | None = None,
@@ -86,9 +95,9 @@ def frozen(
     to write the rows straight `into` the results.
     """
     xp, (runs, size), (_, steps, known) = namespace(start), start.shape, data.shape
-    block = response.shape[1]
-    data, end = data.reshape(runs, steps // block, block * known), response[:, -1, state]
-    parts = [response[:, :, rows].reshape(len(response), -1) for rows in wanted]
+    end, parts = response
+    block = (len(end) - size) // known
+    data = data.reshape(runs, steps // block, block * known)
     pushes = _products([data], [end[size:]])[0]
     ends = _recursion(options, end[:size], start, pushes)
     starts = xp.concatenate([start[:, None], ends[:, :-1]], axis=1)

@@ -27,6 +27,7 @@ class Segment(NamedTuple):
     stretch: Float[Numbers, "steps n"] | None = None  # of Q; R must then have a time axis too
     into: tuple[np.ndarray, ...] | None = None  # where a filter may write innovation, x and d
     cycle: Any = None  # the settled `Gains` of its first steps, if they repeat to its end
+    response: Any = None  # of a block with the settled gains, if the driver keeps it
 
     @staticmethod
     def of(problem: Problem, units: Units, plans: Table | None) -> "Segment":

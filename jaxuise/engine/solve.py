@@ -138,7 +138,7 @@ def values(
         return Health(xp.maximum(status, found), state.settling.memory < 0.25), status > 0, spoilt
 
     health, broken, spoilt = kernels.one_kernel(
-        options, judged, state._replace(response=None), status
+        options, judged, state._replace(log_likelihood=None), status
     )
     return _blanked(results, broken, spoilt), health, slopes
 
@@ -149,21 +149,21 @@ def _blanked(
     """NaN for everything if the model is `broken`, and for the runs whose data are `spoilt`."""
     xp, failed = namespace(results), namespace(spoilt).logical_or(broken, spoilt)
 
-    def runs(leaf: Numbers) -> Numbers:
-        return xp.where(xp.expand_dims(failed, tuple(range(1, leaf.ndim))), np.nan, leaf)
+    def where(lost: Numbers, leaf: Numbers) -> Numbers:
+        def once(_: Numbers, leaf: Numbers) -> Numbers:
+            return xp.where(xp.expand_dims(lost, tuple(range(lost.ndim, leaf.ndim))), np.nan, leaf)
+
+        # A loop of no or one turn costs a sound result no pass over its memory. Each has its own,
+        # so that a result which is never used can be left out under `jit`.
+        return loops.repeat(lost.any().astype(np.int32), once, leaf)
 
     def blank(part: Any) -> Any:
         if not isinstance(part, Signal):
-            return runs(part)
-        return Signal(
-            runs(part.value), *jax.tree.map(lambda leaf: xp.where(broken, np.nan, leaf), part[1:])
-        )
+            return where(failed, part)
+        shared = jax.tree.map(functools.partial(where, broken), part[1:])
+        return Signal(where(failed, part.value), *shared)
 
-    def once(_: Numbers, results: Results) -> Results:
-        return jax.tree.map(blank, results, is_leaf=lambda part: isinstance(part, Signal))
-
-    # A loop of no or one turn costs a sound result no pass over its memory.
-    return loops.repeat(failed.any().astype(np.int32), once, results)
+    return jax.tree.map(blank, results, is_leaf=lambda part: isinstance(part, Signal))
 
 
 def differentiable(options: Options, problem: Problem, schedule: Schedule | None) -> Results:

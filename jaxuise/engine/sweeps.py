@@ -28,8 +28,12 @@ def settled(options: Options, carry: Carry) -> Bool[Numbers, ""]:
     return carry.state.settling.settled & (carry.frozen_for >= (options.lag or 0))
 
 
+def last_gains(carry: Carry) -> Any:
+    return (carry if isinstance(carry, Filtered) else carry.state).last
+
+
 def without_gains(carry: Any) -> Any:
     """Steps that are not frozen have no use for the last gains, which the first one lacks."""
     if isinstance(carry, Lagging):
         return carry._replace(state=without_gains(carry.state))
-    return carry._replace(last=None, response=None)
+    return carry._replace(last=None)

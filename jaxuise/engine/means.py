@@ -134,11 +134,15 @@ def _recursion(options: Options, move: Numbers, start: Numbers, pushes: Numbers)
             return _associative(transfer, slice(None), start, pushes)
         step = lambda before, push: (dot(before, move) + push,) * 2  # noqa: E731
         return kernels.scan(options, step, start, pushes.swapaxes(0, 1))[1].swapaxes(0, 1)
-    # Python has no time for a loop over the blocks. Each round doubles how far back a sum reaches.
-    sums, reach = np.ascontiguousarray(pushes.swapaxes(0, 1)), len(start)
-    flat = sums.reshape(-1, len(move))
-    flat[:reach] += start @ move
-    while reach < len(flat) and abs(move).max() > 1e-100:
-        flat[reach:] += flat[:-reach] @ move
-        move, reach = move @ move, 2 * reach
-    return sums.swapaxes(0, 1)
+    pushes[:, 0] += start @ move
+    _accumulate(move, pushes)
+    return pushes
+
+
+def _accumulate(move: np.ndarray, sums: np.ndarray) -> None:
+    """That recursion in place, with no loop over the steps: first in pairs, then between them."""
+    if sums.shape[1] < 2 or not abs(move).max() > 1e-100:
+        return
+    sums[:, 1::2] += sums[:, :-1:2] @ move
+    _accumulate(move @ move, sums[:, 1::2])
+    sums[:, 2::2] += sums[:, 1:-1:2] @ move

@@ -10,6 +10,16 @@ from jaxuise.core.problem import Options
 from jaxuise.engine import sweeps, threads
 
 _SHARED = 2**18  # numbers, from which the cores share the copying
+_TILE = 256  # steps
+
+
+def _copy(whole: np.ndarray, part: np.ndarray) -> None:
+    """NumPy is slow to repeat one short row, as settled deviations need. So a tile is repeated."""
+    tiles = part.shape[1] // _TILE if part.strides[1] == 0 else 0
+    if tiles:
+        tiled = whole[:, : tiles * _TILE].reshape(len(whole), tiles, _TILE, *whole.shape[2:])
+        tiled[...] = part[:, None, :_TILE].astype(whole.dtype, order="C")
+    np.copyto(whole[:, tiles * _TILE :], part[:, tiles * _TILE :])
 
 
 class Outputs:
@@ -30,7 +40,7 @@ class Outputs:
                         (old[:, start:end], new[:, start + late - first : end + late - first])
                     )
         shared = sum(new.size for _, new in copies) > _SHARED
-        list((threads.mapped if shared else map)(lambda both: np.copyto(*both), copies))
+        list((threads.mapped if shared else map)(lambda both: _copy(*both), copies))
 
     def places(self, first: int, last: int) -> tuple[np.ndarray, ...] | None:
         """Where a filter may write these steps' innovation, x and d itself."""

@@ -41,6 +41,12 @@ def test_each_kind_of_input_gets_its_prior(kind):
     (chosen,) = (one for one in fit.candidates if one.chosen)
     assert type(chosen.prior) is kind and f"* {kind.__name__}" in repr(fit)
     assert all(one.reason in repr(fit) for one in fit.candidates)
+    assert "not white" not in repr(fit) or kind is ju.Matern  # a sine is no draw from that prior
+
+
+def test_the_report_tells_of_a_model_that_the_record_contradicts():
+    hum = 0.02 * np.sin(2.5 * K)[:, None]
+    assert "not white" in repr(ju.fit(PLANT, record(FORCES[ju.RandomWalk]) + hum, priors="auto"))
 
 
 def test_units_do_not_matter_and_glitches_are_discounted():

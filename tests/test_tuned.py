@@ -123,6 +123,13 @@ def test_memory_is_that_of_the_outputs():
     assert used.temp_size_in_bytes < 0.1 * used.output_size_in_bytes
 
 
+def test_a_result_that_is_not_used_takes_no_memory():
+    case, y = random_case(0, n=10, m=0), jax.ShapeDtypeStruct((10**6, 4), np.float64)
+    call = jax.jit(lambda y: ju.ulise(case.system, y, **case.start).d)
+    used = call.lower(y).compile().memory_analysis()
+    assert used.temp_size_in_bytes < 0.5 * used.output_size_in_bytes
+
+
 @pytest.mark.parametrize("forgets", [True, False])
 def test_stretches_on_several_cores_join_up(forgets, monkeypatch):
     """A filter that has not forgotten its guess by the seam is run again."""

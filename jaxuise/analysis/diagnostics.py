@@ -172,15 +172,14 @@ def diagnose(
     if estimate.outliers is not None:  # the model expects these, and has set them aside
         innovation = np.where(np.any(estimate.outliers, -1, keepdims=True), np.nan, innovation)
     steps = innovation.shape[-2]
-    if lags is None:
-        lags = min(_LAGS, max(steps // 5, 1))
-    elif isinstance(lags, bool) or not isinstance(lags, numbers.Integral) or not 0 < lags < steps:
+    whole = isinstance(lags, numbers.Integral) and not isinstance(lags, bool)
+    if lags is not None and not (whole and 0 < lags < steps):
         raise JaxuiseError(f"lags is {lags!r}. Give a whole number from 1 to {steps - 1}.")
 
     nis = _chi_square(np.nansum(innovation**2, -1), np.isfinite(innovation).sum(-1), false_alarm)
     total, dof = np.nansum(nis.value, -1), _count(nis.dof.sum(-1))
     size_p = 2 * np.minimum(special.chdtr(dof, total), special.chdtrc(dof, total))
-    autocorrelation, whiteness_p = _whiteness(innovation, int(lags))
+    autocorrelation, whiteness_p = whiteness(innovation, lags)
     with np.errstate(all="ignore"):
         score = np.asarray(estimate.d, np.float64) / _aligned(estimate.d_std, estimate.d, 2)
     threshold = float(-special.ndtri(false_alarm / 2))
@@ -242,8 +241,9 @@ def _chi_square(value: np.ndarray, dof: np.ndarray, false_alarm: float) -> ChiSq
     return ChiSquare(np.where(dof > 0, value, np.nan), dof, low, high)
 
 
-def _whiteness(innovation: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
+def whiteness(innovation: np.ndarray, lags: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Each innovation is scaled to its own size, but keeps its mean: a bias is a failure too."""
+    lags = int(lags or min(_LAGS, max(innovation.shape[-2] // 5, 1)))
     seen = np.isfinite(innovation).astype(np.float64)
     counts = seen.sum(-2, keepdims=True)
     spread = np.sqrt(_divided(np.nansum(innovation**2, -2, keepdims=True), counts))

@@ -17,6 +17,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import voigt_profile
 
+from jaxuise.analysis.diagnostics import whiteness
 from jaxuise.core.results import Pulls
 from jaxuise.core.tails import left_out
 from jaxuise.core.units import natural_units
@@ -33,6 +34,7 @@ from jaxuise.model.system import System
 
 _DECISIVE = 5.0  # in the log-evidence: odds of 150 to 1
 _WORTHWHILE = 0.02  # the same for each reading: predictions that are 2% closer
+_FALSE_ALARM = 1e-3
 _COUNTERPARTS: dict[type, type] = {Sparse: White, Jumps: RandomWalk}
 
 
@@ -273,6 +275,11 @@ def choose(
             remarks.append(f"Outliers are discounted, which adds {gain:.0f} to the log-evidence.")
         else:
             best = plain
+    p = whiteness(best.found.innovation)[1]
+    if (p < _FALSE_ALARM / p.size).any():
+        remarks.append(
+            "The innovations are not white, so the model has errors that the band may leave out."
+        )
 
     names = ["Q", *(validation.entry("R", (i, i)) for i in range(system.l))]
     moved = [

@@ -38,6 +38,7 @@ class Sweep(NamedTuple):
     tails: Tails
     layout: Layout
     Q: Float[np.ndarray, "*steps n n"]
+    innovation: Float[np.ndarray, "runs T innovations"]
 
     @property
     def heavy(self) -> list[int]:
@@ -90,14 +91,17 @@ def sweep(
         inflated = tails.applied(problem, inflation)
         results, _, score = solve.values(options, inflated, schedule, model.status)
         pulls = every.picked(problem, results.pulls)  # pyright: ignore[reportArgumentType]
-        return results.log_likelihood, score, pulls, every.present(problem, unknown)
+        present = every.present(problem, unknown)
+        return results.log_likelihood, score, pulls, present, results.innovation
 
     with host.computing():
         found = [one(*each) for each in zip(np.ndindex(batch), inflation, strict=True)]
-        total, score, pulls, present = jax.tree.map(lambda *leaves: np.array(leaves), *found)
+        total, score, pulls, present, white = jax.tree.map(lambda *leaves: np.array(leaves), *found)
         score = jax.tree.map(lambda leaf: leaf.sum((0, 1)), score)
     ones = np.ones(present.shape)
-    whole = Sweep(total.sum(), score, pulls, ones, present, tails, layout, model.matrices.Q)
+    whole = Sweep(
+        total.sum(), score, pulls, ones, present, tails, layout, model.matrices.Q, white[:, 0]
+    )
     ones[..., whole.heavy] = inflation
     return whole
 

@@ -150,10 +150,8 @@ def structure(quick: bool) -> Result:
     """An unknown start. The peers take a wide P0, and are checked once it is forgotten."""
     work = workloads.building(3000 if quick else 10**4)
     system, title = work.system(), f"60-state building, unknown start, {len(work.y):,} steps"
-    result, reference = (
-        Result(title, {OURS: timed(lambda: ju.ulise(system, work.y))}),
-        ju.ulise(system, work.y),
-    )
+    ours = timed(lambda: ju.ulise(system, work.y), patience=10)  # its second call compiles
+    result, reference = Result(title, {OURS: ours}), ju.ulise(system, work.y)
 
     def check(name: str, answer: Any) -> float:
         late = (each[2000:] for each in (answer[0], reference.x, reference.x_std))

@@ -49,7 +49,10 @@ class Table(NamedTuple):
         if (index := self.places) is None:
             return self.rows
         if on_host(index):
-            return jax.tree.map(lambda leaf: leaf[index], self.rows)
+            in_order = np.array_equal(index, np.arange(len(index)))  # then nothing need be copied
+            return jax.tree.map(
+                lambda leaf: leaf[: len(index)] if in_order else leaf[index], self.rows
+            )
         return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip"), self.rows)
 
 

@@ -48,23 +48,28 @@ def pushed(
 
 
 def _solved(operator: Callable[[Any], Any], given: Any) -> Any:
-    """By Richardson's iteration. The first part, on which the others hang, has Aitken's damping."""
+    """By Richardson's iteration. The first part, on which the others hang, has Aitken's damping.
+
+    The residual is updated, not computed afresh. So it shrinks even where the first part is only
+    the rounding of the others, as when an unknown input makes up for all that is nonlinear.
+    """
     tolerance = epsilon(given[0].dtype) ** 0.6
 
     def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, unknowns, last, damping, _ = state
-        residual, *others = jax.tree.map(jnp.subtract, given, operator(unknowns))
-        turn = residual - last
+        count, unknowns, residuals, damping, _ = state
+        last = residuals[0]
+        step = damping * last, *residuals[1:]
+        unknowns = jax.tree.map(jnp.add, unknowns, step)
+        residuals = jax.tree.map(jnp.subtract, residuals, operator(step))
+        turn = residuals[0] - last
         fitted = -damping * (last * turn).sum() / (turn * turn).sum()
         damping = jnp.where(fitted > 0, jnp.clip(fitted, 0.02, 4), 1)
-        first = unknowns[0] + damping * residual
-        error = abs(residual).max() / jnp.maximum(abs(first).max(), np.finfo(first.dtype).tiny)
-        others = jax.tree.map(jnp.add, list(unknowns[1:]), others)
-        return count + 1, (first, *others), residual, damping, error
+        size = jnp.maximum(abs(unknowns[0]).max(), np.finfo(last.dtype).tiny)
+        return count + 1, unknowns, residuals, damping, abs(residuals[0]).max() / size
 
     one = jnp.ones((), given[0].dtype)
-    start = jnp.int32(0), given, jnp.zeros_like(given[0]), one, np.inf * one
-    _, unknowns, *_, error = loops.while_loop(
+    start = jnp.int32(0), loops.zeros(given), given, one, np.inf * one
+    _, unknowns, residuals, _, error = loops.while_loop(
         lambda state: (state[0] < _ITERATIONS) & (state[-1] > tolerance), iterate, start
     )
-    return jax.tree.map(lambda leaf: jnp.where(error <= 1e-3, leaf, np.nan), unknowns)
+    return jax.tree.map(lambda a, b: jnp.where(error <= 1e-3, a + b, np.nan), unknowns, residuals)

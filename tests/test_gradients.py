@@ -186,3 +186,26 @@ def test_a_failed_model_has_no_gradient():
     values = {"Q": -np.asarray(system.Q), "R": np.asarray(system.R), "x0": x0, "P0": P0}
     y = ju.simulate(system, jax.random.key(0), d).y
     assert np.isnan(likelihood_gradient(values, system, y)["R"]).any()
+
+
+CART = ju.System(A=[[1, 0.1], [0, 0.9]], G=[[0], [1]], C=np.eye(2), Q=0.01, R=[0.04, 0.01])
+
+
+@pytest.mark.slow
+def test_the_hessian_of_records_with_their_own_gaps():
+    y = np.random.default_rng(0).normal(size=(2, 20, 2)) / 5
+    y[0, 5], y[1, 9, 0] = np.nan, np.nan
+
+    def likelihood(factor):
+        return ju.log_likelihood(CART.replace(R=factor * CART.R), y, P0=1).sum()
+
+    expected = slope(lambda s: slope(lambda t: likelihood(1 + s + t), 1e-3), 1e-3)
+    assert_close(jax.jit(jax.hessian(likelihood))(1.0), expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_second_derivative_through_an_iteration_is_refused():
+    system, y = CART.with_priors({0: ju.Sparse(0.1)}), np.ones((20, 2))
+    gradient = jax.grad(lambda R: ju.log_likelihood(system.replace(R=R), y, P0=1))
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        jax.eval_shape(lambda R: jax.jvp(gradient, (R,), (R,)), CART.R)

@@ -376,6 +376,22 @@ def test_the_gradient_is_that_of_the_result(estimator, swung):
 
 
 @slow
+def test_the_gradient_where_the_input_makes_up_for_all_that_is_nonlinear():
+    """Then x does not depend on where f is linearised."""
+    system = scalar(lambda x, u, d: x - 0.1 * jnp.sin(x) + d, inputs=["push"])
+    y = np.sin(np.arange(30) / 4)
+
+    def loss(R):
+        return (ju.smooth(system.replace(R=R), y, x0=0.5, P0=1).x ** 2).sum()
+
+    # Only x[0] has a prior, so every other x is its reading.
+    expected = jax.grad(lambda R: (0.5 * R / (1 + R)) ** 2)(0.1)
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(0.1), expected, rtol=1e-6)
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        jax.eval_shape(jax.hessian(loss), 0.1)
+
+
+@slow
 @pytest.mark.parametrize("estimator", [ju.ulise, ju.smooth])
 def test_a_stack_of_systems_under_jit_and_vmap_in_float32(estimator, swung, float32):
     systems = [

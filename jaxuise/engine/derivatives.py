@@ -70,6 +70,30 @@ def differentiated_as(
     return function
 
 
+@jax.custom_jvp
+def first_order_only(tree: Any) -> Any:
+    """The same values, for an iteration. Its first derivative is exact, but a second would miss
+    how the point moves at which the first is taken. So it is refused.
+    """
+    return tree
+
+
+@functools.partial(first_order_only.defjvp, symbolic_zeros=True)
+def _first(primals: Any, tangents: Any) -> Any:
+    return _final(*primals), tangents[0]
+
+
+_final = jax.custom_jvp(lambda tree: tree)
+
+
+@_final.defjvp
+def _second(*_: Any) -> Any:
+    raise NotImplementedError(
+        "There is no second derivative of a result that is found by iteration: with Sparse, Jumps, "
+        "bounds or outliers, or of the nonlinear smoother. Take differences of the gradient."
+    )
+
+
 def _with_noise(problem: Problem, noise: Score) -> Problem:
     return problem._replace(matrices=problem.matrices._replace(Q=noise.Q, R=noise.R), P0=noise.P0)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_jaxpr
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jaxtyping import Int
@@ -121,19 +121,33 @@ def one_kernel(options: Options, function: Callable[..., Out], *args: Any) -> Ou
     def evaluate(*flat: Any) -> Any:
         return eval_jaxpr(closed.jaxpr, flat[:count], *flat[count:])
 
+    def plain(*given: Any) -> Any:
+        rest = iter(given)
+        return evaluate(*(next(rest) if np.size(leaf) else zeros(leaf) for leaf in operands))
+
     # XLA aborts on a kernel that has an unused parameter. So each is handed back, with barriers
     # that keep it from being folded or dropped. An empty one would be even so, and is made inside.
     @jax.jit
     def kernel(*given: Any) -> Any:
-        rest = iter(given)
-        flat = [next(rest) if np.size(leaf) else zeros(leaf) for leaf in operands]
-        return lax.optimization_barrier((evaluate(*flat), given))
+        return lax.optimization_barrier((plain(*given), given))
 
-    @sequential_vmap  # a batch would outgrow the kernel
+    @custom_vmap
     def hinted(*given: Any) -> Any:
         both = kernel(*map(lax.optimization_barrier, given))
         both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(both)[0]
+
+    @hinted.def_vmap
+    def in_turn(_: int, batched: list[bool], *given: Any) -> Any:
+        """A batch would outgrow the kernel."""
+        if not any(batched):  # only tangents are, as in the Hessian of a scan
+            results = plain(*given)
+        else:
+            results = lax.map(
+                lambda own: hinted(*(own.get(i, leaf) for i, leaf in enumerate(given))),
+                {i: leaf for i, leaf in enumerate(given) if batched[i]},
+            )
+        return results, [any(batched)] * len(results)
 
     if _self_contained(closed.jaxpr):
         results = hinted(*(leaf for leaf in operands if np.size(leaf)))

@@ -18,7 +18,7 @@ from jaxuise.core.problem import Layout, Method, Options, Problem
 from jaxuise.core.results import Results, Signal
 from jaxuise.core.score import Score
 from jaxuise.core.status import Status
-from jaxuise.engine import host, iterated, solve
+from jaxuise.engine import derivatives, host, iterated, solve
 from jaxuise.engine.iterated import Schedules
 from jaxuise.engine.solve import Health
 from jaxuise.estimators import diagnosis, foresight, meshes
@@ -187,7 +187,8 @@ def _in_jax(
             status = jnp.where(coarse & (status == 0), np.int32(Status.IMPRECISE), status)
         return results, Health(status, stable)
 
-    return meshes.automatic(whole, system, start, y, u, planned)
+    found = meshes.automatic(whole, system, start, y, u, planned)
+    return derivatives.first_order_only(found) if _iterates(request, system) else found
 
 
 def _too_coarse(system: System, start: Start | None, y: Array, *, bridges: bool) -> Array:

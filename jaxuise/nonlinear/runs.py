@@ -18,6 +18,7 @@ from jaxuise.core import loops
 from jaxuise.core.arrays import Numbers, broadcasting
 from jaxuise.core.precision import working_dtype
 from jaxuise.core.status import Status
+from jaxuise.engine.derivatives import first_order_only
 from jaxuise.errors import EstimationWarning
 from jaxuise.estimators import foresight, offline
 from jaxuise.estimators.arguments import Call, Start
@@ -132,9 +133,9 @@ def _in_jax(linear: _Linear, batch: tuple[int, ...], runs: Run) -> Solution:
 
     parts = _flat(jnp, batch, runs)
     if not batch:
-        return one(loops.take(parts, jnp.int32(0)))
+        return first_order_only(one(loops.take(parts, jnp.int32(0))))
     found = lax.map(one, parts) if jax.default_backend() == "cpu" else jax.vmap(one)(parts)
-    return _shaped(batch, found)
+    return first_order_only(_shaped(batch, found))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -107,8 +107,8 @@ def scan(options: Options, step: Any, carry: Any, xs: Any, *, reverse: bool = Fa
 def one_kernel(options: Options, function: Callable[..., Out], *args: Any) -> Out:
     """Call a loop over tiny matrices. On the CPU it is compiled as one kernel, if it can be.
 
-    XLA would otherwise dispatch each operation of each step apart, which takes five times as long
-    as the arithmetic. A kernel has no derivative.
+    XLA would otherwise dispatch each operation of each step apart, which takes several times as
+    long as the arithmetic. A kernel has no derivative.
     """
     hinting = jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
     hinting &= jax.device_count() == 1 or loops.manual()  # a kernel cannot talk to other devices

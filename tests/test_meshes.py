@@ -3,6 +3,7 @@
 JAX fixes its devices when it starts, so this file is also the program of a process that has two.
 """
 
+import functools
 import subprocess
 import sys
 
@@ -73,6 +74,28 @@ def on_two_devices():
     assert_allclose(found[0], y[0], atol=1e-5)
     assert_allclose(states[0], x[0], atol=1e-5)
     assert_allclose(means[:4], mean, atol=1e-5)
+    with_gains_of_their_own(y, jax.device_put(y, NamedSharding(mesh, split)))
+
+    def slope(y):
+        return jax.grad(lambda y: ju.log_likelihood(twin(), y, P0=1).sum())(y)
+
+    shared = jax.shard_map(slope, mesh=mesh, in_specs=split, out_specs=split)
+    found = jax.jit(shared)(jax.device_put(y, NamedSharding(mesh, split)))
+    assert_allclose(found, jax.jit(slope)(y), rtol=1e-4, atol=1e-4)
+
+
+def with_gains_of_their_own(y, sharded):
+    """These loop over the runs, which cannot be done along an Explicit axis."""
+    curved = ju.NonlinearSystem(
+        f=lambda x, u, d: jnp.sin(x) + d,
+        h=lambda x, u, d: [x[0], 2 * x[0]],
+        **{"Q": 0.01, "R": 0.01, "states": ["x"], "inputs": ["d"], "outputs": ["a", "b"]},
+    )
+    bank = ju.Switched({"fine": twin(), "rough": twin().replace(R=0.1)}, stay=0.9)
+    cases = (ju.smooth, curved), (ju.ulise, bank), (ju.ulise, twin().with_outliers())
+    for estimator, system in cases:
+        run = functools.partial(estimator, system, x0=0, P0=1)
+        assert_allclose(jax.jit(run)(sharded).x, run(y).x, atol=1e-4)
 
 
 @pytest.mark.slow

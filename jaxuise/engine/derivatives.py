@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.problem import Options, Problem
@@ -19,8 +19,8 @@ def _moving(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def _constant(codes: Any) -> Any:
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, jax.dtypes.float0), codes)
+def _still(codes: Any) -> Any:
+    return zero_from_primal(codes, symbolic_zeros=True)
 
 
 def _unless(sound: Any, change: Any) -> Any:
@@ -65,7 +65,7 @@ def differentiated_as(
         shared = (agree | jnp.isnan(exact)).all()
         change = jax.tree.map(lambda leaf: _unless(shared, leaf), change)
         change = change._replace(log_likelihood=_unless(agree, change.log_likelihood))
-        return (results, codes), (change, _constant(codes))
+        return (results, codes), (change, _still(codes))
 
     return function
 
@@ -123,7 +123,7 @@ def _second_order(options: Options, primals: Any, tangents: Any) -> Any:
 
     results, health, slopes = _scored(options, *primals)
     curvature, change = _pushed(smooth, primals[0], tangents[0])[1]
-    return (results, health, slopes), (change, _constant(health), curvature)
+    return (results, health, slopes), (change, _still(health), curvature)
 
 
 def _by_the_score(options: Options, primals: Any, tangent: Problem) -> Any:
@@ -136,7 +136,7 @@ def _by_the_score(options: Options, primals: Any, tangent: Problem) -> Any:
     pairs = zip(slopes, _noise(tangent), strict=True)
     change = sum((slope * one).sum((1, 2)) for slope, one in pairs if _moving(one))
     change = _unless(~jnp.isnan(results.log_likelihood), change)
-    return (results, health), (results._replace(log_likelihood=change), _constant(health))
+    return (results, health), (results._replace(log_likelihood=change), _still(health))
 
 
 # From (options, problem, schedule, a status found already) to (results, health).

@@ -27,6 +27,17 @@ def automatic(
         return call(*operands)
 
 
+def replicated(tree: _Result) -> _Result:
+    """Whole on every device, as the results of `automatic` are, so that the two can be mixed."""
+
+    def whole(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or not any((own := jax.typeof(leaf).sharding).spec):
+            return leaf
+        return jax.sharding.reshard(leaf, NamedSharding(own.mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, tree)
+
+
 def batch_axes(batch: tuple[int, ...], *arrays: tuple[Any, int]) -> tuple[Any, ...]:
     """How the batch axes are sharded, going by the first array that has them all and is sharded.
 

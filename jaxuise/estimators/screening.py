@@ -18,7 +18,7 @@ from jaxuise.core.status import Status
 from jaxuise.core.units import natural_units
 from jaxuise.engine import screening
 from jaxuise.engine.screening import Screen
-from jaxuise.estimators import dispatch, foresight, sifting
+from jaxuise.estimators import dispatch, foresight, meshes, sifting
 from jaxuise.estimators.arguments import Call
 from jaxuise.estimators.dispatch import Request
 from jaxuise.estimators.stages import screen_of
@@ -36,7 +36,7 @@ def estimate(request: Request, call: Call, missing: bool | None) -> tuple[Result
     if not screen.needed:
         results, status = dispatch.estimate(request, call, missing)
         return wrapped(system, results), status
-    missing = _has_gaps(call, missing)
+    call, missing = _whole(call), _has_gaps(call, missing)
     notes, outliers = sifting.screened(call, screen, missing)
     plain = _ordinary(call, screen, notes.y, notes.shift)
     plain = plain._replace(system=plain.system._with(outliers=()))
@@ -53,6 +53,7 @@ def unwrapped(call: Call, missing: bool | None) -> Call:
     system, screen = call.system, screen_of(call.system)
     if not screen.angles:
         return call
+    call = _whole(call)
     unbounded = tuple(i for i in screen.turning if system.states[i] not in system.bounds)
     screen = screen._replace(turning=unbounded)
     fixed = _without_derivatives(call._replace(system=_agile(system), rows=None))
@@ -70,6 +71,11 @@ def wrapped(system: System, results: Results) -> Results:
         return results._replace(x=x._replace(value=screening.wrapped(screen, x.value)))
     value = jax.device_put(screening.wrapped(screen, np.asarray(x.value)))
     return results._replace(x=x._replace(value=value))
+
+
+def _whole(call: Call) -> Call:
+    y, u, start = meshes.replicated((call.y, call.u, call.start))
+    return call._replace(y=y, u=u, start=start)
 
 
 def _has_gaps(call: Call, missing: bool | None) -> bool:

@@ -23,7 +23,7 @@ from jaxuise.engine import kernels
 from jaxuise.engine.beliefs import Belief, Found, Moments
 from jaxuise.engine.derivatives import differentiated_as
 from jaxuise.errors import DataError, ModelError
-from jaxuise.estimators import diagnosis, foresight
+from jaxuise.estimators import diagnosis, foresight, meshes
 from jaxuise.estimators.arguments import Call, Start
 from jaxuise.estimators.estimate import Estimate, context
 from jaxuise.estimators.updates import State, Update, update_of
@@ -162,6 +162,10 @@ def _judged(found: Found, opening: Int[Array, ""]) -> tuple[Swept, Codes]:
 
 
 def _sweep(static: _Static, numbers: Any) -> tuple[Swept, Codes]:
+    return meshes.automatic(functools.partial(_every_run, static), numbers)
+
+
+def _every_run(static: _Static, numbers: Any) -> tuple[Swept, Codes]:
     recursion, (start, y, u) = eqx.combine(numbers[0], static.rest), _floats(numbers[1:])
     fixed, faulty = recursion.prepare(static.options)
     parts = y, u, start and start.x0

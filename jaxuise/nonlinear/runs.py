@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import eval_context
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxuise.core import loops
@@ -20,7 +20,7 @@ from jaxuise.core.precision import working_dtype
 from jaxuise.core.status import Status
 from jaxuise.engine.derivatives import first_order_only
 from jaxuise.errors import EstimationWarning
-from jaxuise.estimators import foresight, offline
+from jaxuise.estimators import foresight, meshes, offline
 from jaxuise.estimators.arguments import Call, Start
 from jaxuise.estimators.dispatch import Request
 from jaxuise.model.validation import is_traced
@@ -126,6 +126,10 @@ def _solution(run: Run, smoothed: Smoothed | None, progress: Progress) -> Soluti
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @broadcasting
 def _in_jax(linear: _Linear, batch: tuple[int, ...], runs: Run) -> Solution:
+    return first_order_only(meshes.automatic(functools.partial(_every_run, linear, batch), runs))
+
+
+def _every_run(linear: _Linear, batch: tuple[int, ...], runs: Run) -> Solution:
     model, P0 = jax.tree.map(jnp.asarray, runs.model), runs.start.P0.astype(working_dtype())
 
     def one(parts: tuple[Array, ...]) -> Solution:
@@ -133,9 +137,9 @@ def _in_jax(linear: _Linear, batch: tuple[int, ...], runs: Run) -> Solution:
 
     parts = _flat(jnp, batch, runs)
     if not batch:
-        return first_order_only(one(loops.take(parts, jnp.int32(0))))
+        return one(loops.take(parts, jnp.int32(0)))
     found = lax.map(one, parts) if jax.default_backend() == "cpu" else jax.vmap(one)(parts)
-    return first_order_only(_shaped(batch, found))
+    return _shaped(batch, found)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -168,12 +172,7 @@ def _derivative(linear: _Linear, primals: tuple[Run], tangents: tuple[Run]) -> A
     change = sensitivity.pushed(
         step, solution.points, scale, {i: leaves[i] for i in moving}, moving
     )
-    still, no_kinks = jax.tree.map(_zero_change, found)
+    still, no_kinks = zero_from_primal(found, symbolic_zeros=True)
     change = change._replace(outliers=still.smoothed.outliers, status=still.smoothed.status)
     points = jnp.hstack([change.x, change.d])
     return found, (still._replace(smoothed=change, points=points), no_kinks)
-
-
-def _zero_change(leaf: Array) -> Any:
-    inexact = jnp.issubdtype(leaf.dtype, np.inexact)
-    return jnp.zeros_like(leaf) if inexact else np.zeros(leaf.shape, jax.dtypes.float0)

@@ -95,7 +95,8 @@ def with_gains_of_their_own(y, sharded):
     cases = (ju.smooth, curved), (ju.ulise, bank), (ju.ulise, twin().with_outliers())
     for estimator, system in cases:
         run = functools.partial(estimator, system, x0=0, P0=1)
-        assert_allclose(jax.jit(run)(sharded).x, run(y).x, atol=1e-4)
+        with jax.numpy_dtype_promotion("strict"):
+            assert_allclose(jax.jit(run)(sharded).x, run(y).x, atol=1e-4)
 
 
 @pytest.mark.slow

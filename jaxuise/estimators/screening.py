@@ -138,7 +138,7 @@ def _run_by_run(
 
     results, status = sifting.for_each(one, batch, (*parts, extra.reshape(parts[0].shape)))
     if batch:
-        mild = status == Status.IMPRECISE.value
-        graver = (status * ~mild).max()
-        status = namespace(status).where(graver > 0, graver, status.max())
+        xp = namespace(status)
+        graver = xp.where(status == Status.IMPRECISE.value, 0, status).max()
+        status = xp.where(graver > 0, graver, status.max())
     return (results, status) if is_traced(status) else jax.device_put((results, status))

@@ -100,7 +100,7 @@ def _smoothed(request: Request, model: Model, call: Call, missing: bool | None) 
     smoothed, failed_at, points = runs.smooth(request, model, call, missing)
     xp = jnp if is_traced(smoothed.status) else np
     codes = xp.ravel(xp.asarray(smoothed.status))
-    run = (codes + len(Status) * xp.asarray(runs.SPOILING)[codes]).argmax()
+    run = (codes + len(Status) * xp.asarray(runs.SPOILING, np.int32)[codes]).argmax()
     status, failed_at = codes[run], xp.ravel(xp.asarray(failed_at))[run]
     findings.report_of_smoother(model, call, status, failed_at, points, run)
     return Estimate(

@@ -55,7 +55,10 @@ class Path:
         return self.objective.negligible(self.point, units)
 
     def move(self, point: Point) -> None:
+        """A gain that is only rounding joins the last step, so that machines count alike."""
         if point.loss < self.point.loss:
+            if len(self.history) > 1 and abs(self.history[-1] - point.loss) < self.negligible(1e-9):
+                self.history.pop()
             self.point = point
             self.history.append(point.loss)
 

@@ -79,7 +79,8 @@ def uff(path, a=A, b=B, **changes):
         )
         for node, name, values in ((1, "a", a), (2, "b", b))
     ]  # fmt: skip
-    pyuff.UFF(str(path)).write_sets(sets, "add")
+    file = pyuff.UFF(str(path))
+    (getattr(file, "write_datasets", None) or file.write_sets)(sets, "add")
 
 
 WRITERS = {

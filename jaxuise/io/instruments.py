@@ -154,7 +154,11 @@ def uff_table(data: bytes, request: Request) -> Table:
     with damage("a universal (UFF) file"), tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "record.uff")).write_bytes(data)  # pyuff reads only by name
         file = pyuff.UFF(str(path))
-        sets = [file.read_sets(int(k)) for k in np.flatnonzero(file.get_set_types() == 58)]
+        if hasattr(file, "read_datasets"):
+            read, types = file.read_datasets, file.get_dataset_types()
+        else:  # pyuff 2.5, the last that runs on Python 3.11
+            read, types = file.read_sets, file.get_set_types()
+        sets = [read(int(k)) for k in np.flatnonzero(types == 58)]
     # Function types 0 and 1 are "general" and "time response", and data type 17 is time.
     sets = [s for s in sets if s["func_type"] <= 1 and s["abscissa_spec_data_type"] in (0, 1, 17)]
     if not sets:

@@ -209,3 +209,15 @@ def test_a_second_derivative_through_an_iteration_is_refused():
     gradient = jax.grad(lambda R: ju.log_likelihood(system.replace(R=R), y, P0=1))
     with pytest.raises(NotImplementedError, match="no second derivative"):
         jax.eval_shape(lambda R: jax.jvp(gradient, (R,), (R,)), CART.R)
+
+
+@pytest.mark.slow
+def test_it_is_refused_inside_a_scan_too():
+    system = CART.with_priors({0: ju.Sparse(0.1)})
+
+    def likelihood(factor):
+        noisy = system.replace(R=factor * CART.R)
+        return jax.lax.map(lambda y: ju.log_likelihood(noisy, y, P0=1), np.ones((2, 20, 2))).sum()
+
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        jax.eval_shape(jax.hessian(likelihood), 1.0)

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxuise.core.arrays import broadcasting
 from jaxuise.core.problem import Options, Problem
@@ -80,18 +82,28 @@ def first_order_only(tree: Any) -> Any:
 
 @functools.partial(first_order_only.defjvp, symbolic_zeros=True)
 def _first(primals: Any, tangents: Any) -> Any:
-    return _final(*primals), tangents[0]
+    def tied(value: Any, change: Any) -> Any:
+        """So the refusal stays wherever the derivative is used, even if the value is not."""
+        return change * _ones.bind(value) if _moving(change) else change
+
+    return primals[0], jax.tree.map(tied, primals[0], tangents[0])
 
 
-_final = jax.custom_jvp(lambda tree: tree)
-
-
-@_final.defjvp
 def _second(*_: Any) -> Any:
     raise NotImplementedError(
         "There is no second derivative of a result that is found by iteration: with Sparse, Jumps, "
         "bounds or outliers, or of the nonlinear smoother. Take differences of the gradient."
     )
+
+
+# `ones_like`, with no derivative. It is a primitive because JAX 0.10 drops a `custom_jvp` rule
+# from the body of a `scan` that it has differentiated once.
+_ones = Primitive("first_order_only")
+_ones.def_impl(jnp.ones_like)
+_ones.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_ones, mlir.lower_fun(jnp.ones_like, multiple_results=False))
+batching.primitive_batchers[_ones] = lambda values, axes: (_ones.bind(*values), axes[0])
+ad.primitive_jvps[_ones] = _second
 
 
 def _with_noise(problem: Problem, noise: Score) -> Problem:
